@@ -1,0 +1,73 @@
+"""Angles, measured in turns so that reducing them is exact.
+
+XLA's CPU back end calls a scalar routine for each arctan, sine and cosine. These
+polynomials vectorise, and they are the bulk of the work when a series is evaluated.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from jaxmt.kernels.arrays import horner, times
+
+
+@functools.cache
+def economisation(keep: int, terms: int) -> np.ndarray:
+    """The (keep, terms) matrix that takes a power series on [−1, 1] to a near-best short one."""
+    matrix = np.zeros((keep, terms))
+    for power, unit in enumerate(np.eye(terms)):
+        short = chebyshev.cheb2poly(chebyshev.poly2cheb(unit)[:keep])
+        matrix[: len(short), power] = short
+    return matrix
+
+
+@functools.cache
+def _arctan_polynomial(double: bool) -> list[float]:
+    """arctan(r)/(πr) in powers of r², for |r| ≤ tan(π/8)."""
+    radius, keep = math.tan(math.pi / 8), 23 if double else 11
+    k = np.arange(48)
+    taylor = np.where(k % 2, 0, (-1.0) ** (k // 2) / (k + 1)) * radius**k
+    return (economisation(keep, 48) @ taylor / radius ** k[:keep] / math.pi)[::2].tolist()
+
+
+@jax.custom_jvp
+def turns(t: Array) -> Array:
+    """arctan(t)/π: the argument of (1 + it)/(1 − it) in turns."""
+    a = jnp.abs(t)
+    low, high = a < math.tan(math.pi / 8), a > math.tan(3 * math.pi / 8)
+    r = jnp.where(low, a, jnp.where(high, -1, a - 1)) / jnp.where(low, 1, jnp.where(high, a, a + 1))
+    offset = jnp.where(low, 0, jnp.where(high, 0.5, jnp.full_like(a, 0.25)))
+    u = offset + r * horner(_arctan_polynomial(t.dtype == np.float64), r * r)
+    # The barrier keeps XLA from computing this again inside each consumer.
+    return lax.optimization_barrier(jnp.where(t < 0, -u, u))
+
+
+@turns.defjvp
+def _turns_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (t,), (dt,) = primals, tangents
+    return turns(t), dt * (1 / math.pi / (1 + t * t))
+
+
+@jax.custom_jvp
+def cis(u: Array) -> Array:
+    """exp(2πiu)."""
+    quarters = jnp.round(4 * u)
+    angle = (4 * u - quarters) * (math.pi / 2)
+    orders = range(0, 18 if u.dtype == np.float64 else 10, 2)
+    cos = horner([1 / math.factorial(k) for k in orders], -angle * angle)
+    sin = horner([1 / math.factorial(k + 1) for k in orders], -angle * angle) * angle
+    k = quarters - 4 * jnp.floor(quarters / 4)
+    odd = (k == 1) | (k == 3)
+    re, im = jnp.where(odd, -sin, cos), jnp.where(odd, cos, sin)
+    return lax.complex(jnp.where(k > 1, -re, re), jnp.where(k > 1, -im, im))
+
+
+@cis.defjvp
+def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = cis(primals[0])
+    return value, times(2j * math.pi * value, tangents[0])

@@ -1,0 +1,112 @@
+"""Small array operations that every layer shares."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+Table = Array | np.ndarray
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    """The real type with the precision of `dtype`."""
+    return np.finfo(np.dtype(dtype)).dtype
+
+
+def complex_dtype(dtype: DTypeLike) -> np.dtype:
+    """The complex type with the precision of `dtype`."""
+    return np.result_type(np.dtype(dtype), np.complex64)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The spacing of `dtype` at 1."""
+    return float(np.finfo(np.dtype(dtype)).eps)
+
+
+def cast(values: Any, dtype: DTypeLike) -> Array:
+    """`values` in the precision of `dtype`, real or complex as they came."""
+    kind = complex_dtype if jnp.iscomplexobj(values) else real_dtype
+    if isinstance(values, np.ndarray):
+        values = values.astype(kind(dtype))  # so that no double reaches the device
+    return jnp.asarray(values, kind(dtype))
+
+
+def as_complex(values: Array) -> Array:
+    """`values` as complex numbers of the same precision."""
+    return values.astype(complex_dtype(values.dtype))
+
+
+def counting(start: int, stop: int, dtype: DTypeLike) -> tuple[Any, Any]:
+    """The numbers start … stop − 1, and the array module to build tables from them.
+
+    Short tables are constants, made in double precision by NumPy. Long ones are
+    computed on the device, which keeps the time to compile independent of the size.
+    """
+    if stop - start <= 2**16:
+        return np.arange(start, stop, dtype=np.float64), np
+    return jnp.arange(start, stop, dtype=jnp.int32).astype(real_dtype(dtype)), jnp
+
+
+def powers_of_i(n: Any, xp: Any) -> Any:
+    """iⁿ, exactly, for whole numbers n."""
+    k = n % 4
+    return (k % 2 == 0) * (1 - k) + 1j * xp.where(k % 2 == 1, 2 - k, 0)
+
+
+def times(a: Array, b: Array) -> Array:
+    """a·b in real arithmetic, which spares the products with a zero imaginary part."""
+    if not jnp.iscomplexobj(a):
+        a, b = b, a
+    if not jnp.iscomplexobj(a):
+        return a * b
+    if not jnp.iscomplexobj(b):
+        return lax.complex(a.real * b, a.imag * b)
+    return lax.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
+def squared(values: Array) -> Array:
+    """|values|², smooth at 0."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b without the rounding to three digits that accelerators default to."""
+    if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):
+        return lax.complex(matmul(a.real, b), matmul(a.imag, b))
+    if jnp.iscomplexobj(b) and not jnp.iscomplexobj(a):
+        return lax.complex(matmul(a, b.real), matmul(a, b.imag))
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def pad(values: Array, before: int, after: int) -> Array:
+    """Add zeros to the ends of the last axis. A negative count cuts."""
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(before, after, 0)]
+    return lax.pad(values, jnp.zeros((), values.dtype), widths)
+
+
+def pad_to(values: Array, length: int) -> Array:
+    """Pad or cut the end of the last axis."""
+    return pad(values, 0, length - values.shape[-1])
+
+
+def interleave(even: Array, odd: Array) -> Array:
+    """Alternate the entries of two arrays along the last axis."""
+    pairs = jnp.where(np.array([True, False]), even[..., None], odd[..., None])
+    return pairs.reshape(*even.shape[:-1], 2 * even.shape[-1])
+
+
+def deinterleave(values: Array) -> tuple[Array, Array]:
+    """The even and the odd entries of the last axis."""
+    pairs = values.reshape(*values.shape[:-1], values.shape[-1] // 2, 2)
+    return pairs[..., 0], pairs[..., 1]
+
+
+def horner(coefficients: Sequence[Any], x: Any) -> Any:
+    """Σ coefficients[k]·xᵏ."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total

@@ -1,0 +1,154 @@
+"""Changes of basis between Laguerre functions, in O(n log n).
+
+Coefficients, along the last axis, are those of the orthonormal functions
+ℓₙ^(α)(η) = √(n!/Γ(n+1+α))·η^(α/2)·exp(−η/2)·Lₙ^(α)(η).
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from scipy.fft import next_fast_len
+
+from jaxmt.kernels.arrays import pad, pad_to, times
+from jaxmt.kernels.fft import fft
+from jaxmt.kernels.loops import scan
+
+MAX_STEPS = 10
+"""How many times α can be lowered by two. Each time adds one coefficient."""
+
+MAX_ALPHA = 2.0 * MAX_STEPS
+
+
+def steps_to_lower(alpha: Array) -> Array:
+    """How often to subtract 2 to bring α to 1.25 or less.
+
+    FFT convolutions with factors n^(α/2) lose digits above that.
+    """
+    return jnp.clip(jnp.ceil((lax.stop_gradient(alpha) - 1.25) / 2), 0, MAX_STEPS)
+
+
+def _accumulate(gain: Array, source: Array) -> Array:
+    """Solve yₙ = gainₙ·yₙ₋₁ + sourceₙ from y₋₁ = 0, in logarithmic depth.
+
+    An associative scan of radix up to 64. `lax.associative_scan` has radix 2, and its
+    many levels take three times as long to compile.
+    """
+    count = source.shape[-1]
+    radix = math.ceil(count ** (1 / math.ceil(math.log(count + 1, 64))))
+    runs = -(-count // radix)
+
+    def fold(values: Array) -> Array:
+        folded = pad_to(values, runs * radix).reshape(*values.shape[:-1], runs, radix)
+        return jnp.moveaxis(folded, -1, 0)
+
+    def step(carry: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[Any, Any]:
+        carry = carry[0] * terms[0], times(carry[1], terms[0]) + terms[1]
+        return carry, carry
+
+    terms = fold(gain), fold(source)
+    totals, partial = scan(step, (jnp.ones_like(terms[0][0]), jnp.zeros_like(terms[1][0])), terms)
+    gains, sums = (jnp.moveaxis(part, 0, -1) for part in partial)
+    if runs > 1:
+        sums += times(pad(_accumulate(*totals), 1, -1)[..., None], gains)
+    return pad_to(sums.reshape(*source.shape[:-1], runs * radix), count)
+
+
+def _rotate(
+    rotation: Callable[[Array, Array, Array], Array],
+    coeffs: Array,
+    lowest: Array,
+    steps: Array,
+    order: Array,
+) -> Array:
+    """Apply `rotation(coeffs, cosines, sines)` between α = lowest + 2k and that plus 2."""
+    n = jnp.arange(coeffs.shape[-1], dtype=lowest.dtype)
+
+    def between(coeffs: Array, k: Array) -> Array:
+        alpha = lowest + 2 * k
+        total = n + alpha + 2
+        return rotation(coeffs, jnp.sqrt((n + 1) / total), jnp.sqrt((alpha + 1) / total))
+
+    @jax.checkpoint
+    def step(coeffs: Array, k: Array) -> tuple[Array, None]:
+        return lax.cond(k < steps, between, lambda same, _: same, coeffs, k), None
+
+    coeffs = jnp.where(jnp.isnan(lowest + steps), jnp.nan, coeffs)
+    return scan(step, coeffs, order.astype(lowest.dtype))[0]
+
+
+def lower_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
+    """From α = lowest + 2·steps to `lowest`. An isometry that adds `MAX_STEPS` entries."""
+
+    def rotation(coeffs: Array, g: Array, h: Array) -> Array:
+        rest = _accumulate(g[::-1], times(coeffs, h)[..., ::-1])[..., ::-1]
+        return times(rest, pad(h, 1, -1).at[0].set(1)) - pad(times(coeffs, g), 1, -1)
+
+    order = jnp.arange(MAX_STEPS - 1, -1, -1)
+    return _rotate(rotation, pad(coeffs, 0, MAX_STEPS), lowest, steps, order)
+
+
+def raise_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
+    """The adjoint of `lower_alpha`, which is its inverse on its range."""
+
+    def rotation(coeffs: Array, g: Array, h: Array) -> Array:
+        rest = _accumulate(pad(g, 1, -1), times(coeffs, pad(h, 1, -1).at[0].set(1)))
+        return times(rest, h) - times(pad(coeffs, -1, 1), g)
+
+    return pad(_rotate(rotation, coeffs, lowest, steps, jnp.arange(MAX_STEPS)), 0, -MAX_STEPS)
+
+
+def _log_binomials(a: Array, count: int) -> Array:
+    """log((1+a)ₙ/n!) for a > −1. A running product would gather n biased roundings."""
+    return pad(jnp.cumsum(jnp.log1p(a / jnp.arange(1, count, dtype=a.dtype))), 1, 0)
+
+
+def _correlate(values: Array, kernel: Array, *, adjoint: bool = False) -> Array:
+    """Σₙ kernel[n − k]·values[n] over n ≥ k, or the transposed sum, by FFT."""
+    count = values.shape[-1]
+    length = 4 * next_fast_len((count + 1) // 2, real=True)
+    spectrum = fft(pad_to(kernel / length, length))
+    product = times(fft(pad_to(values, length)), spectrum if adjoint else spectrum.conj())
+    return pad_to(fft(product.conj()), count).conj()
+
+
+def _power_factors(alpha: Array, count: int) -> tuple[Array, Array, Array]:
+    """The diagonal, Toeplitz and diagonal factors of `to_powers`."""
+    log_constant = alpha / 2 * math.log(2) + gammaln(1 + alpha / 2) - gammaln(1 + alpha) / 2
+    norms = jnp.exp(log_constant - _log_binomials(alpha, count) / 2) / math.sqrt(math.pi)
+    binomials = jnp.exp(_log_binomials(alpha / 2, count))
+    kernel = pad(binomials[:-1] * (alpha / 2) / jnp.arange(1, count, dtype=alpha.dtype), 1, 0)
+    return norms, kernel.at[0].set(1), binomials
+
+
+def to_powers(coeffs: Array, alpha: Array) -> Array:
+    """The p for which Σ coeffsₙ·iⁿΦₙ(t) = (1 − it)^(−1−α/2)·Σ pₖ(−z)ᵏ, for small α."""
+    norms, kernel, binomials = _power_factors(alpha, coeffs.shape[-1])
+    return times(_correlate(times(coeffs, norms), kernel), binomials)
+
+
+def to_powers_adjoint(powers: Array, alpha: Array) -> Array:
+    """The adjoint of `to_powers`."""
+    norms, kernel, binomials = _power_factors(alpha, powers.shape[-1])
+    return times(_correlate(times(powers, binomials), kernel, adjoint=True), norms)
+
+
+def times_power(coeffs: Array, alpha: Array, change: Array) -> Array:
+    """The coefficients at α + change of η^(change/2) times the series at α."""
+    steps = steps_to_lower(jnp.minimum(alpha, alpha + change))
+    old = alpha - 2 * steps
+    new = old + change
+    coeffs = lower_alpha(coeffs, old, steps)
+    count = coeffs.shape[-1]
+    j = jnp.arange(count - 1, dtype=alpha.dtype)
+    kernel = pad(jnp.cumprod(1 - (1 + change) / (j + 1)), 1, 0).at[0].set(1)
+
+    def norms(alpha: Array) -> Array:
+        return jnp.exp((_log_binomials(alpha, count) + gammaln(1 + alpha)) / 2)
+
+    coeffs = times(_correlate(times(coeffs, 1 / norms(old)), kernel), norms(new))
+    return raise_alpha(coeffs, new, steps)

@@ -1,0 +1,93 @@
+"""A rule on the circle for integrands like y^α × smooth, where y = π − |θ|.
+
+It is the midpoint rule in s after the substitution y = h·log(1 + exp(κs))/κ. Far from
+the ends the nodes are the plain midpoints, where an FFT gives values. Towards each end
+they close in geometrically. The endless rest of that sequence is summed in closed form
+onto three nodes, whose weights alone depend on α.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt.kernels.arrays import cast, counting, matmul, pad, pad_to
+from jaxmt.kernels.fft import fft
+
+_RATE = 0.25  # κ. Leaves an error of exp(−35) with four midpoints to the shortest wave.
+_REPLACED = 136  # Midpoints at each end that the substitution moves by more than rounding.
+_ADDED = 56  # Further nodes at each end. The last is at y = 4e-6·h.
+_CLOSING = [0, 8, 16]  # The nodes, counted from the end, that take on the rest.
+_HALF_WIDTH = 26  # Of the window that interpolates from the midpoints.
+
+_GROWTH = np.exp(_RATE * (np.arange(-_ADDED, _REPLACED) + 0.5))
+_OFFSETS = np.log1p(_GROWTH) / _RATE
+_SPACINGS = _GROWTH / (1 + _GROWTH)
+_END = len(_OFFSETS)
+
+
+def node_count(length: int) -> int:
+    """How many nodes the rule on `length` midpoints has."""
+    return length + 2 * _ADDED
+
+
+def half_distances(length: int, dtype: Any) -> tuple[Any, Any]:
+    """y/2 at the nodes with θ < 0, ascending, and its array module. The others mirror them."""
+    j, xp = counting(_REPLACED, length // 2, dtype)
+    return xp.concatenate([_OFFSETS.astype(j.dtype), j + 0.5]) * (math.pi / length), xp
+
+
+def spacings(length: int, alpha: Array) -> Array:
+    """The weights of all nodes, in units of the midpoints' spacing."""
+    ratios = _OFFSETS[_CLOSING] / _OFFSETS[0]
+    beta = alpha + cast(np.arange(3.0), alpha.dtype)
+    q = float(_GROWTH[0])
+    # Σ y′·(y/y₀)^β over the missing nodes, to second order in q = 1e-6.
+    sums = 1 / jnp.expm1(_RATE * (beta + 1)) - (1 + beta / 2) * q / jnp.expm1(_RATE * (beta + 2))
+    moments = q * sums * jnp.exp(beta * math.log(q / math.log1p(q)))
+    closing = matmul(moments, cast(np.linalg.inv(np.vander(ratios, increasing=True)), alpha.dtype))
+    closing = closing * jnp.exp(-alpha * cast(np.log(ratios), alpha.dtype))
+    spread = cast(np.eye(_END)[_CLOSING], alpha.dtype)
+    end = cast(_SPACINGS, alpha.dtype) + matmul(closing, spread)
+    return jnp.concatenate([end, jnp.ones(length - 2 * _REPLACED, alpha.dtype), end[::-1]])
+
+
+@functools.cache
+def _interpolation() -> np.ndarray:
+    """Sinc in a Kaiser window, from the midpoints around one end to that end's nodes."""
+    beta = 37.0
+    gap = _OFFSETS - (np.arange(-_HALF_WIDTH, _REPLACED + _HALF_WIDTH)[:, None] + 0.5)
+    inside = np.maximum(1 - (gap / _HALF_WIDTH) ** 2, 0)
+    matrix = np.sinc(gap) * np.i0(beta * np.sqrt(inside)) * (inside > 0)
+    return matrix / matrix.sum(0)
+
+
+def _half_step(count: int, length: int, dtype: Any) -> Array:
+    k, xp = counting(0, count, dtype)
+    return cast(xp.exp(k * (1j * math.pi / length)), dtype)
+
+
+def polynomial_at_nodes(powers: Array, length: int) -> Array:
+    """Σ powersₖ·(−z)ᵏ at the nodes z = exp(iθ), for a degree up to about length/4."""
+    shifted = powers * _half_step(powers.shape[-1], length, powers.dtype)
+    grid = fft(pad_to(lax.optimization_barrier(shifted.conj()), length)).conj()
+    reach = _REPLACED + _HALF_WIDTH
+    seam = jnp.concatenate([grid[..., -reach:], grid[..., :reach]], -1)
+    windows = jnp.stack([seam, seam[..., ::-1]], -2)[..., _REPLACED:]
+    ends = matmul(windows, cast(_interpolation(), powers.dtype))
+    middle = grid[..., _REPLACED:-_REPLACED]
+    return jnp.concatenate([ends[..., 0, :], middle, ends[..., 1, ::-1]], -1)
+
+
+def polynomial_at_nodes_adjoint(values: Array, length: int, count: int) -> Array:
+    """The adjoint of `polynomial_at_nodes` for `count` powers."""
+    ends = jnp.stack([values[..., :_END], values[..., : -_END - 1 : -1]], -2)
+    windows = pad(matmul(ends, cast(_interpolation().T, values.dtype)), _REPLACED, 0)
+    seam = windows[..., 0, :] + windows[..., 1, ::-1]
+    reach = _REPLACED + _HALF_WIDTH
+    grid = pad(values[..., _END:-_END], _REPLACED, _REPLACED)
+    grid += pad(seam[..., reach:], 0, length - reach) + pad(seam[..., :reach], length - reach, 0)
+    return fft(grid)[..., :count] * _half_step(count, length, values.dtype).conj()

@@ -1,0 +1,92 @@
+"""Loops that keep reverse-mode memory small and work under `shard_map`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.kernels.arrays import pad_to
+
+Carry = TypeVar("Carry")
+
+CHUNK_ENTRIES = 2**21
+"""The most entries that a temporary matrix should have."""
+
+
+def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
+    """Give a loop's first carry the type of its later ones.
+
+    Under `shard_map` a type records over which devices a value varies. The trial
+    step that finds this out is never computed.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return carry
+    zero = sum(jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(step(carry)))
+    return jax.tree.map(lambda leaf: jnp.where(zero, leaf, leaf), carry)
+
+
+def scan(
+    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any
+) -> tuple[Carry, Any]:
+    """`lax.scan` from a settled carry."""
+
+    def trial(carry: Carry) -> Carry:
+        return step(carry, jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs))[0]
+
+    return lax.scan(step, settle(carry, trial), xs)
+
+
+def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
+    """`function(points)`, a piece at a time if it needs `width` numbers for each point.
+
+    `function` maps shape (p,) to (..., p).
+    """
+    (count,) = points.shape
+    pieces = math.ceil(count / max(CHUNK_ENTRIES // max(width, 1), 64))
+    if pieces <= 1:
+        return function(points)
+    length = math.ceil(count / pieces)
+    # The padding repeats a real point, since 0 need not be a valid one.
+    padded = jnp.pad(points, (0, pieces * length - count), mode="edge")
+    results = lax.map(jax.checkpoint(function), padded.reshape(pieces, length))
+    results = jnp.moveaxis(results, 0, -2)
+    return pad_to(results.reshape(*results.shape[:-2], pieces * length), count)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """`flag`, joined across `vmap`, so that a `cond` on it still skips work."""
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flag.any(0) if batched[0] else flag), False
+
+
+def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bound: int) -> Carry:
+    """Apply `step(k, carry)` for k = 0 … count − 1, where `count` ≤ `bound` may be traced.
+
+    Nested, checkpointed scans skip whole blocks past `count`. Unlike a while loop this
+    has a reverse mode, which stores at most 128 carries for each level of nesting.
+    """
+    levels = max(1, math.ceil(math.log(max(bound, 1), 128) - 1e-9))
+    width = math.ceil(max(bound, 1) ** (1 / levels) - 1e-9)
+
+    def block(level: int, start: Array, carry: Carry) -> Carry:
+        if level == 0:
+            moved = step(start, carry)
+            return jax.tree.map(lambda new, old: jnp.where(start < count, new, old), moved, carry)
+
+        def part(carry: Carry, first: Array) -> tuple[Carry, None]:
+            needed = _in_any_lane(first < count)
+            return lax.cond(needed, lambda c: block(level - 1, first, c), lambda c: c, carry), None
+
+        firsts = start + width ** (level - 1) * jnp.arange(width, dtype=jnp.int32)
+        return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, firsts)[0]
+
+    zero = jnp.zeros((), jnp.int32)
+    return block(levels, zero, settle(carry, lambda c: block(0, zero, c)))

@@ -1,0 +1,169 @@
+"""Trigonometric and power series at arbitrary points."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from numpy.polynomial import chebyshev
+
+from jaxmt.kernels.angles import economisation
+from jaxmt.kernels.arrays import cast, counting, epsilon, horner, matmul, pad, pad_to, times
+from jaxmt.kernels.fft import fft
+from jaxmt.kernels.loops import in_chunks
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def fourier_series(coeffs: Array, u: Array, first: int) -> Array:
+    """Σₖ coeffs[..., k]·exp(2πi(first + k)u) for u of shape (p,): a type-2 non-uniform FFT.
+
+    The modes must include 0. Takes O(n log n + p) time and memory.
+    """
+    reach = max(-first, first + coeffs.shape[-1] - 1, 1)
+    length, terms, cost = _plan_table(reach, u.size, epsilon(u.dtype))
+    fine = max(32, 1 << (4 * reach - 9).bit_length())
+    width = 16 if u.dtype == np.float64 else 8
+    if cost <= _cost(fine, 0) + width * _cost(1, u.size):
+        return by_table(coeffs, u, first, length, terms)
+    return by_window(coeffs, u, first, fine, width)
+
+
+def _fourier_series_jvp(first: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The slope is a series too. Differentiating the interpolant would cost digits.
+    (coeffs, u), (dcoeffs, du) = primals, tangents
+    parts = []
+    if not isinstance(dcoeffs, SymbolicZero):
+        parts.append(fourier_series(dcoeffs, u, first))
+    if not isinstance(du, SymbolicZero):
+        n, _ = counting(first, first + coeffs.shape[-1], u.dtype)
+        parts.append(times(fourier_series(coeffs * cast(2j * np.pi * n, u.dtype), u, first), du))
+    return fourier_series(coeffs, u, first), sum(parts[1:], parts[0])
+
+
+fourier_series.defjvp(_fourier_series_jvp, symbolic_zeros=True)
+
+
+def _cost(length: int, points: int) -> float:
+    """Rough nanoseconds for one FFT and one gathered number per point."""
+    return 1.5 * length * math.log2(length) + 2.5 * points
+
+
+def _plan_table(reach: int, points: int, eps: float) -> tuple[int, int, float]:
+    """The cheapest grid length and number of terms for `by_table`, and their cost.
+
+    The highest mode may err by less than rounding u already costs it. The error of a
+    lower mode n is smaller by (n/reach)^terms.
+    """
+    plans = []
+    for doublings in range(1, 9):
+        length = 1 << ((2 * reach - 1).bit_length() + doublings - 1)
+        if length <= 2 * reach or length > 2**26:
+            continue
+        half_step, terms = math.pi * reach / length / 2, 2
+        while 2 * half_step**terms / math.factorial(terms) > eps * max(reach / 2, 1):
+            terms += 1
+        plans.append((length, terms, terms * _cost(length, points)))
+    return min(plans, key=lambda plan: plan[2], default=(0, 0, math.inf))
+
+
+def _on_grid(coeffs: Array, first: int, length: int) -> Array:
+    """The series at u = j/length, for j = 0 … length − 1, in reverse order of j."""
+    coeffs = lax.optimization_barrier(coeffs)  # or XLA recomputes them inside the padding
+    upper, lower = coeffs[..., -first:], coeffs[..., :-first]
+    return fft(pad_to(upper, length) + pad(lower, length + first, 0))
+
+
+def _pick(grid: Array, index: Array) -> Array:
+    """grid[..., index], wrapped around. The last axis of `grid` is a power of two long."""
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(grid.ndim - 1)),
+        collapsed_slice_dims=(grid.ndim - 1,),
+        start_index_map=(grid.ndim - 1,),
+    )
+    index = (index & (grid.shape[-1] - 1))[:, None]
+    return lax.gather(grid, index, numbers, (*grid.shape[:-1], 1), mode="promise_in_bounds")
+
+
+def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Array:
+    """Tabulate a short polynomial around each grid point, by one FFT for each power."""
+    n, xp = counting(first, first + coeffs.shape[-1], u.dtype)
+    angle = n * (math.pi / length)
+    extended = terms + 8
+    rows = economisation(terms, extended) / [float(math.factorial(k)) for k in range(extended)]
+    factors = [
+        horner(row[k::2].tolist(), -angle * angle) * (angle**k * 1j**k)
+        for k, row in enumerate(rows)
+    ]
+    table = _on_grid(coeffs[..., None, :] * cast(xp.stack(factors), u.dtype), first, length)
+
+    nearest = jnp.round(u * length)
+    offset, index = 2 * (u * length - nearest), -nearest.astype(jnp.int32)
+    # Each gathered array is used once. Only then does XLA fuse all into one loop.
+    return horner([_pick(table[..., k, :], index) for k in range(terms)], offset)
+
+
+@functools.cache
+def _window(width: int) -> tuple[float, list[list[float]]]:
+    """A Kaiser–Bessel window: its β, and a polynomial on [−1, 1] for each cell of its left half."""
+    beta = 2.34 * width
+
+    def on_cell(s: np.ndarray, cell: int) -> np.ndarray:
+        x = (2 * cell + 1 - width - s) / width
+        # I₀(β√(1 − x²)) by its series, in extended precision where the machine has it.
+        square = np.longdouble(beta) ** 2 / 4 * (1 - x.astype(np.longdouble) ** 2)
+        total = 1 + np.cumprod(square / np.arange(1, 80)[:, None] ** 2, axis=0).sum(0)
+        return (total * beta / (width * math.sinh(beta))).astype(np.float64)
+
+    cells = [chebyshev.chebinterpolate(on_cell, width - 1, (cell,)) for cell in range(width // 2)]
+    return beta, [chebyshev.cheb2poly(cell).tolist() for cell in cells]
+
+
+def by_window(coeffs: Array, u: Array, first: int, length: int, width: int) -> Array:
+    """Divide by a window's spectrum, take one FFT, and convolve with the window."""
+    beta, cells = _window(width)
+    n, xp = counting(first, first + coeffs.shape[-1], u.dtype)
+    square = (n * (math.pi * width / length)) ** 2
+    root = xp.sqrt(beta**2 - square)
+    gain = root / beta * xp.exp(square / (beta + root))
+    grid = _on_grid(times(coeffs, cast(gain, u.dtype)), first, length)
+
+    below = jnp.floor(u * length)
+    offset, index = 2 * (u * length - below) - 1, -below.astype(jnp.int32)
+    parts = []
+    for k, cell in enumerate(cells):
+        even, odd = horner(cell[::2], offset**2), offset * horner(cell[1::2], offset**2)
+        parts.append(_pick(grid, index + width // 2 - 1 - k) * (even + odd))
+        parts.append(_pick(grid, index - width // 2 + k) * (even - odd))
+    return sum(parts[1:], parts[0])
+
+
+def _powers(w: Array, doublings: int) -> tuple[Array, Array]:
+    """wᵏ for k < 2^doublings along a new first axis, and the next power."""
+    powers = jnp.ones_like(w)[None]
+    for _ in range(doublings):
+        powers, w = jnp.concatenate([powers, powers * w]), w * w
+    return powers, w
+
+
+def power_series(coeffs: Array, w: Array) -> Array:
+    """Σₖ coeffs[..., k]·wᵏ for |w| ≤ 1 of shape (p,), as a matrix product in O(n·p)."""
+    bits = (coeffs.shape[-1] - 1).bit_length()
+    inner = min(bits, max(6, (bits + 1) // 2))
+    blocks = pad_to(coeffs, 1 << bits).reshape(*coeffs.shape[:-1], 1 << (bits - inner), 1 << inner)
+
+    def piece(w: Array) -> Array:
+        small, stride = _powers(w, inner)
+        return (matmul(blocks, small) * _powers(stride, bits - inner)[0]).sum(-2)
+
+    return in_chunks(piece, w, (1 << inner) + math.prod(blocks.shape[:-1]))
+
+
+def difference_quotient(powers: Array, first: int) -> Array:
+    """The q, from the same first power, with Σ pₖwᵏ = Σ pₖ + (1 − w)·Σ qₖwᵏ."""
+    below = jnp.cumsum(powers[..., :-first], -1) if first else powers[..., :0]
+    above = jnp.cumsum(powers[..., -first:][..., ::-1], -1)[..., ::-1]
+    return jnp.concatenate([below, -pad(above, -1, 1)], -1)
