@@ -1,0 +1,199 @@
+"""Band matrices that act on coefficients."""
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt import inputs
+from jaxmt.inputs import Data
+from jaxmt.kernels import band_solver, bands
+from jaxmt.kernels.arrays import cast
+
+if TYPE_CHECKING:
+    from jax.experimental.sparse import BCOO
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Banded:
+    """A square matrix that stores only its diagonals. A pytree with one leaf.
+
+    It supports `@`, `+`, `-`, and `*` or `/` by a scalar. `matrix @ coeffs` acts along the
+    last axis, in the precision of `coeffs`.
+
+    Args:
+        offsets: Which diagonals are stored. Positive ones lie above the main diagonal.
+        diagonals: Of shape (len(offsets), size). `diagonals[k, i]` is the entry
+            (i, i + offsets[k]). Entries outside the matrix are ignored.
+
+    >>> second = jaxmt.differentiation_matrix(jaxmt.MalmquistTakenaka(64), order=2)
+    >>> (-second).shift(1.0).solve(jnp.ones(64)).shape
+    (64,)
+    """
+
+    __slots__ = ("diagonals", "offsets")
+    __array_ufunc__ = None  # NumPy scalars on the left defer to `__rmul__`
+    offsets: tuple[int, ...]
+    diagonals: Array
+
+    def __init__(self, offsets: Sequence[int], diagonals: Data) -> None:
+        self.offsets = tuple(inputs.integer(offset, "offsets") for offset in offsets)
+        self.diagonals = jnp.asarray(inputs.arrays(float, diagonals=diagonals)[0])
+        shape = self.diagonals.shape
+        if (
+            len(shape) != 2
+            or 0 in shape
+            or not shape[0] == len(self.offsets) == len({*self.offsets})
+        ):
+            raise ValueError(
+                f"`diagonals` needs one row for each of the distinct `offsets` {self.offsets}, "
+                f"but has shape {shape}."
+            )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], tuple[int, ...]]:
+        """The leaf and the static offsets."""
+        return [(jax.tree_util.GetAttrKey("diagonals"), self.diagonals)], self.offsets
+
+    @classmethod
+    def tree_unflatten(cls, offsets: tuple[int, ...], leaves: Sequence[Any]) -> "Banded":
+        """Rebuild without checks."""
+        matrix = object.__new__(cls)
+        matrix.offsets, (matrix.diagonals,) = offsets, leaves
+        return matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(size, size)."""
+        return self.diagonals.shape[-1], self.diagonals.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the entries."""
+        return self.diagonals.dtype
+
+    def _bands(self, dtype: Any = None) -> bands.Bands:
+        if self.diagonals.ndim != 2:
+            raise ValueError("This Banded holds a stack of matrices. Use it inside `jax.vmap`.")
+        diagonals = cast(self.diagonals, self.dtype if dtype is None else dtype)
+        stored = bands.block(dict(zip(self.offsets, diagonals, strict=True)), 0, self.shape[0])
+        return stored or {0: jnp.zeros_like(diagonals[0])}
+
+    def _require_shape(self, other: "Banded") -> None:
+        if other.shape != self.shape:
+            raise ValueError(
+                f"The matrices must have one size, but are {self.shape} and {other.shape}."
+            )
+
+    @overload
+    def __matmul__(self, other: "Banded") -> "Banded": ...
+    @overload
+    def __matmul__(self, other: Array | np.ndarray | Sequence[Any]) -> Array: ...
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Banded):
+            self._require_shape(other)
+            return _product(self, other)
+        return _apply(self, *inputs.arrays(self.dtype, coeffs=other))
+
+    def __add__(self, other: "Banded") -> "Banded":
+        if not isinstance(other, Banded):
+            raise TypeError("Only a Banded can be added to a Banded. To add a·I, use `.shift(a)`.")
+        self._require_shape(other)
+        return _sum(self, other)
+
+    def __sub__(self, other: "Banded") -> "Banded":
+        return self + -other
+
+    def __mul__(self, factor: Data) -> "Banded":
+        factor = inputs.scalar(factor, "factor", self.dtype, real=False)
+        return Banded.tree_unflatten(self.offsets, [self.diagonals * factor])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Data) -> "Banded":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Banded":
+        return self * -1
+
+    def shift(self, a: Data) -> "Banded":
+        """This matrix plus a·I."""
+        a = inputs.scalar(a, "a", self.dtype, real=False)
+        return self + Banded.tree_unflatten((0,), [jnp.broadcast_to(a, (1, self.shape[0]))])
+
+    def solve(self, rhs: Data, axis: int = -1) -> Array:
+        """The x with `self @ x == rhs`, in O(size) time and memory for each row.
+
+        Gradients come from a solve with the transpose. An exactly singular matrix gives
+        values that are not finite.
+        """
+        return _solve(self, *inputs.arrays(self.dtype, rhs=rhs), inputs.integer(axis, "axis"))
+
+    def todense(self) -> Array:
+        """The full matrix. Refuses sizes above 2¹⁵."""
+        if self.shape[0] > 2**15:
+            raise ValueError(
+                f"`todense` takes sizes up to 32768, not {self.shape[0]}. Use `tobcoo`."
+            )
+        return _dense(self)
+
+    def tobcoo(self) -> "BCOO":
+        """The matrix in JAX's sparse format."""
+        from jax.experimental.sparse import BCOO
+
+        size, data, places = self.shape[0], [], []
+        for offset, band in self._bands().items():
+            start, stop = max(0, -offset), min(size, size - offset)
+            row = jnp.arange(start, stop, dtype=jnp.int32)
+            data.append(band[start:stop])
+            places.append(jnp.stack([row, row + offset], -1))
+        entries = jnp.concatenate(data), jnp.concatenate(places)
+        return BCOO(entries, shape=self.shape, unique_indices=True)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        stored = np.asarray(self.diagonals) if inputs.is_concrete(self) else self.diagonals
+        return Banded, (self.offsets, stored)
+
+    def __repr__(self) -> str:
+        return f"Banded(offsets={self.offsets}, diagonals={inputs.describe(self.diagonals)})"
+
+
+def from_bands(diagonals: bands.Bands) -> Banded:
+    """Wrap the kernels' form of a band matrix."""
+    offsets = tuple(sorted(diagonals))
+    return Banded.tree_unflatten(offsets, [jnp.stack([diagonals[k] for k in offsets])])
+
+
+@jax.jit
+def _apply(matrix: Banded, coeffs: Array) -> Array:
+    coeffs = inputs.axis_last(coeffs, "coeffs", -1, matrix.shape[0], "entries")
+    return bands.apply(matrix._bands(coeffs.dtype), coeffs)
+
+
+@jax.jit
+def _product(left: Banded, right: Banded) -> Banded:
+    return from_bands(bands.product(left._bands(), right._bands()))
+
+
+@jax.jit
+def _sum(left: Banded, right: Banded) -> Banded:
+    a, b = left._bands(), right._bands()
+    return from_bands(a | {offset: band + a.get(offset, 0) for offset, band in b.items()})
+
+
+@jax.jit
+def _dense(matrix: Banded) -> Array:
+    index = jnp.arange(matrix.shape[0], dtype=jnp.int32)
+    parts = [
+        jnp.where(index - index[:, None] == k, b[:, None], 0) for k, b in matrix._bands().items()
+    ]
+    return sum(parts[1:], parts[0])
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(matrix: Banded, rhs: Array, axis: int) -> Array:
+    rhs = inputs.axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
+    return jnp.moveaxis(band_solver.solver(matrix._bands(rhs.dtype))(rhs), -1, axis)

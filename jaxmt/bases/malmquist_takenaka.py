@@ -1,0 +1,180 @@
+"""Φₙ(t) = π^(−1/2)·iⁿ·exp(i(n + δ)θ)/(1 − it), with θ = 2 arctan t."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt.bases.two_sided import TwoSided, envelope
+from jaxmt.inputs import Data
+from jaxmt.kernels.angles import cis, turns
+from jaxmt.kernels.arrays import (
+    cast,
+    counting,
+    pad_to,
+    powers_of_i,
+    times,
+)
+from jaxmt.kernels.series import difference_quotient, fourier_series
+
+_ROOT_PI = math.sqrt(math.pi)
+_once = lax.optimization_barrier  # keeps a table from being computed again for each row
+
+
+class MalmquistTakenaka(TwoSided):
+    """The Malmquist–Takenaka functions: rational, orthonormal, and transformed by one FFT.
+
+    φₙ(x) = (π|σ|)^(−1/2)·iⁿ·exp(iωx)·(1 + it)^(n+δ)/(1 − it)^(n+δ+1), with t = (x − μ)/σ.
+
+    Args:
+        size: The number of coefficients, for n = −(size // 2) … (size − 1) // 2.
+        lam: λ = μ + iσ. Half of the nodes lie within |σ| of μ. σ may have either sign.
+        omega: The frequency ω of a carrier wave.
+        delta: The shift δ of the index.
+        real: Use √2·Re φₙ and √2·Im φₙ, n ≥ 0, with real coefficients. Needs an even
+            `size`, and no `omega` or `delta`.
+
+    >>> jaxmt.MalmquistTakenaka(128, lam=3j, real=True)
+    MalmquistTakenaka(128, lam=3j, real=True)
+    """
+
+    _leaves = ("center", "scale", "omega", "delta")
+    delta: Array | None
+
+    def __init__(
+        self,
+        size: int,
+        lam: Data = 0.5j,
+        *,
+        omega: Data | None = None,
+        delta: Data | None = None,
+        real: bool = False,
+    ) -> None:
+        self._build_two_sided(size, lam, real, omega=omega, delta=delta)
+
+    @property
+    def _features(self) -> set[str]:
+        if self.delta is not None:
+            return {"inner product", "grid"}
+        return super()._features | ({"products"} if self.omega is None else set())
+
+    def _indices(self) -> tuple[Any, Any]:
+        return counting(self._modes.start, self._modes.stop, self._dtype)
+
+    def _envelope(self, t: Array) -> Array:
+        plain = envelope(t, None)
+        return plain if self.delta is None else times(plain, cis(self.delta * turns(t)))
+
+    def _values(self, t: Array) -> Array:
+        n, xp = self._indices()
+        phases = cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype)
+        if self._modes == range(1):
+            return times(self._envelope(t)[:, None], phases)
+        waves = times(cis(turns(t)[:, None] * cast(n, t.dtype)), phases)
+        return times(waves, self._envelope(t)[:, None])
+
+    def _couplings(self) -> tuple[Array, Array]:
+        n = cast(self._indices()[0], self._dtype) + (0 if self.delta is None else self.delta)
+        return (n + 1) / 2, n + 0.5
+
+    def _series(self, modes: Array, t: Array) -> Array:
+        n, xp = self._indices()
+        modes = times(modes, cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype))
+        return times(fourier_series(modes, turns(t), self._modes.start), self._envelope(t))
+
+    def _powers(self, sides: Array) -> tuple[Array, None]:
+        return sides * self._phases(-1) / _ROOT_PI, None
+
+    def _primitive(self, modes: Array, t: Array) -> tuple[Array, Array, Array]:
+        """P(t), A and B such that P + A·arctan t + B·log √(1 + t²) is a primitive of the series.
+
+        P has the same limit at both ends, where the series is B/t + O(1/t²).
+        """
+        (n, xp), first = self._indices(), self._modes.start
+        powers = times(modes, cast(powers_of_i(-n, xp) / _ROOT_PI, t.dtype))  # of −z
+        quotient = difference_quotient(powers, first)
+        signs = cast((1 - 2 * (n % 2)) * (n != -1) / xp.where(n == -1, 1, n + 1) * -1j, t.dtype)
+        u = turns(t)
+        periodic = fourier_series(quotient * signs, u, first) * cis(u)
+        at_infinity = powers.sum(-1, keepdims=True)
+        mean = quotient[..., -first - 1, None] if first else 0
+        return periodic, at_infinity - 2 * mean, 1j * at_infinity
+
+    # The transform, on the midpoints θⱼ = π·oddⱼ/size with oddⱼ = 2j + 1 − size.
+
+    def _grid(self) -> tuple[Any, Any, Any]:
+        """oddⱼ, cos(θⱼ/2) and their array module. The cosine is exact near the ends too."""
+        j, xp = counting(0, self.size, self._dtype)
+        odd = 2 * j - self.size + 1
+        return odd, xp.sin((self.size - abs(odd)) * (math.pi / 2 / self.size)), xp
+
+    def _rule(self) -> tuple[Array, Array]:
+        odd, cos, xp = self._grid()
+        t = xp.sin(odd * (math.pi / 2 / self.size)) / cos
+        return cast(t, self._dtype), cast(math.pi / self.size / cos**2, self._dtype)
+
+    def _factors(self, sign: int) -> tuple[Array, Array]:
+        """The diagonals, on nodes and modes, around the FFT of analysis (1) or synthesis (−1)."""
+        (odd, cos, xp), (n, _), size = self._grid(), self._indices(), self.size
+        # exp(−i(n + ½)θⱼ), split at the first mode so that no angle is large.
+        rest = (1 + size % 2) / 2  # the first n + ½, less −size/2
+        on_nodes = powers_of_i(sign * odd, xp) * xp.exp(odd * (-sign * 1j * math.pi * rest / size))
+        on_nodes = cast(on_nodes * (_ROOT_PI / size / cos) ** sign, self._dtype)
+        if self.delta is not None:
+            on_nodes *= cis(-sign * self.delta * cast(odd / (2 * size), self._dtype))
+        k = n - self._modes.start
+        on_modes = powers_of_i(sign * (2 * k - n), xp) * xp.exp(k * (-sign * 1j * math.pi / size))
+        return on_nodes, cast(on_modes, self._dtype)
+
+    def _half_factors(self, sign: int) -> tuple[Any, Any, Any]:
+        """The same for the real form, with modes in pairs (even, odd), and their array module.
+
+        With g = f/cos(θ/2), the FFT of (left half of g) − i·(right half) gives the modes
+        n = 2k. Those of negative k are the mirror images of the odd modes.
+        """
+        (odd, cos, xp), size = self._grid(), self.size
+        turn = xp.exp(odd[: size // 2] * (-sign * 0.5j * math.pi / size))
+        on_nodes = (_ROOT_PI / size / cos.reshape(2, -1)) ** sign * xp.stack(
+            [turn, -sign * 1j * turn]
+        )
+        n = xp.arange(2 * ((size + 2) // 4), dtype=odd.dtype).reshape(-1, 2)
+        on_modes = powers_of_i(-sign * n, xp) * xp.exp((n + n % 2) * (-sign * 1j * math.pi / size))
+        return on_nodes, on_modes, xp
+
+    # Each step around an FFT is written as one pass over the batch, from small tables.
+
+    def _analyze(self, values: Array, factor: Array) -> Array:
+        if not self.real:
+            on_nodes, on_modes = self._factors(1)
+            return times(jnp.fft.fft(times(values, _once(on_nodes * factor))), on_modes)
+        on_nodes, on_modes, xp = self._half_factors(1)
+        on_nodes, pairs = _once(cast(on_nodes, values.dtype) * factor), len(on_modes)
+        left, right = jnp.split(values, 2, -1)
+        spectrum = jnp.fft.fft(times(left, on_nodes[0]) + times(right, on_nodes[1]))
+        even, odd = spectrum[..., :pairs, None], spectrum[..., ::-1][..., :pairs, None]
+        # What each of the four real numbers adds to the four coefficients of a pair.
+        units = on_modes * np.array([[[1, 0]], [[1j, 0]], [[0, 1]], [[0, -1j]]])
+        a, b, c, d = cast(xp.stack([units.real, -units.imag], -1).reshape(4, -1, 4), values.dtype)
+        coeffs = even.real * a + even.imag * b + odd.real * c + odd.imag * d
+        return pad_to(coeffs.reshape(*values.shape[:-1], 4 * pairs), self.size)
+
+    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+        if not self.real:
+            on_nodes, on_modes = self._factors(-1)
+            values = jnp.fft.ifft(times(coeffs, on_modes))
+            return times(values, _once(on_nodes * factor))
+        on_nodes, on_modes, xp = self._half_factors(-1)
+        batch, pairs = coeffs.shape[:-1], len(on_modes)
+        fours = pad_to(coeffs, 4 * pairs).reshape(*batch, 1, pairs, 4)
+        even = lax.complex(fours[..., 0], -fours[..., 1])
+        odd = lax.complex(fours[..., ::-1, 2], fours[..., ::-1, 3])
+        on_modes = cast(xp.stack([on_modes[:, 0], on_modes[::-1, 1].conj()]), coeffs.dtype)
+        spectrum = times(jnp.where(np.array([[True], [False]]), even, odd), on_modes)
+        spectrum = spectrum.reshape(*batch, 2 * pairs)
+        if self.size % 4:  # the last pair has no odd mode
+            spectrum = jnp.concatenate([spectrum[..., :pairs], spectrum[..., pairs + 1 :]], -1)
+        packed = jnp.fft.ifft(spectrum)[..., None, :]
+        on_nodes = _once(cast(on_nodes, coeffs.dtype) * (factor / 2))
+        return (packed.real * on_nodes.real - packed.imag * on_nodes.imag).reshape(coeffs.shape)

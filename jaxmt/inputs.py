@@ -1,0 +1,173 @@
+"""Turning what users pass into arrays, with errors that name the cause."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+from jax.typing import DTypeLike
+
+from jaxmt.kernels.arrays import complex_dtype, real_dtype
+
+Data = Any
+"""An array of JAX or NumPy, a number, a list or a pandas column."""
+
+_PRECISION = {np.dtype(kind): real_dtype(kind) for kind in "fdFD"}
+
+
+def is_concrete(*values: Any) -> bool:
+    """Whether every leaf of `values` can be looked at now."""
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
+
+
+def describe(value: Any) -> str:
+    """A short account of a value, for an error message."""
+    if getattr(value, "shape", ()):
+        return f"an array of shape {value.shape}"
+    text = repr(value)
+    return text if len(text) <= 70 else f"a {type(value).__name__}"
+
+
+def integer(value: Any, name: str, low: int | None = None, high: int | None = None) -> int:
+    """A static whole number in [low, high]."""
+    if isinstance(value, Tracer):
+        raise TypeError(f"`{name}` must be static, but it is traced. Pass a Python integer.")
+    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "shape", ()):
+        raise TypeError(f"`{name}` must be an integer, but got {describe(value)}.")
+    number = operator.index(value)
+    if (low is not None and number < low) or (high is not None and number > high):
+        allowed = f"at least {low}" if high is None else f"between {low} and {high}"
+        raise ValueError(f"`{name}` must be {allowed}, but got {number}.")
+    return number
+
+
+def _numeric(value: Any, name: str) -> tuple[Any, np.dtype | None]:
+    """`value` as an array, and its precision if it has one of its own."""
+    if isinstance(value, list | tuple) and not is_concrete(value):
+        value = jnp.asarray(value)
+    if isinstance(value, Array):
+        array, weak = value, getattr(value, "weak_type", False)
+    else:
+        weak = not all(hasattr(leaf, "__array__") for leaf in _innermost(value))
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and value is not None:
+                array = array.astype(np.float64)
+        except (TypeError, ValueError):
+            array = np.asarray(None)
+    if (
+        not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool)
+        or array.dtype.kind == "m"
+    ):
+        raise TypeError(
+            f"`{name}` must be a number or a rectangular array of numbers, "
+            f"but got {describe(value)} of type {type(value).__name__}."
+        )
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    if weak or not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array, None
+    double = jnp.finfo(array.dtype).bits > 32
+    return array, jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+
+
+def _innermost(value: Any) -> list[Any]:
+    """The first entry of a nested list, if it has one."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return [value]
+
+
+def arrays(fallback: DTypeLike, **named: Data) -> list[Any]:
+    """The arguments as real or complex arrays of one precision.
+
+    That is the highest among them, and at least single. Python numbers, lists of them
+    and integers have none. If no argument has, it is that of `fallback`.
+    """
+    values = list(named.values())
+    ready = {
+        _PRECISION.get(value.dtype) if isinstance(value, Array) and not value.weak_type else None
+        for value in values
+    }
+    if len(ready) == 1 and None not in ready:
+        return values
+    pairs = [_numeric(value, name) for name, value in named.items()]
+    own = [precision for _, precision in pairs if precision is not None]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*own) if own else real_dtype(fallback))
+    with np.errstate(over="ignore"):  # 1e200 is ∞ in single precision
+        return [a.astype(complex_dtype(dtype) if jnp.iscomplexobj(a) else dtype) for a, _ in pairs]
+
+
+def require_real(value: Any, name: str, advice: str = "") -> None:
+    """Refuse complex numbers."""
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"`{name}` must be real, but it is complex. {advice}".rstrip())
+
+
+def scalar(value: Data, name: str, dtype: DTypeLike, *, real: bool = True) -> Any:
+    """One number in the precision of `dtype`, finite if it can be seen."""
+    array, _ = _numeric(value, name)
+    if array.ndim:
+        raise ValueError(
+            f"`{name}` must be a scalar, but got an array of shape {array.shape}. "
+            "For one value per function, use `jax.vmap`."
+        )
+    if real:
+        require_real(array, name)
+    with np.errstate(over="ignore"):
+        array = np.asarray(array) if is_concrete(array) else array
+        array = array.astype(complex_dtype(dtype) if jnp.iscomplexobj(array) else real_dtype(dtype))
+    if is_concrete(array) and not np.isfinite(array):
+        raise ValueError(f"`{name}` must be finite in {real_dtype(dtype)}, but got {value}.")
+    return array
+
+
+def axis_last(array: Array, name: str, axis: int, length: int, unit: str) -> Array:
+    """Move `axis` to the end, once it is known to hold `length` of `unit`."""
+    if not -array.ndim <= axis < array.ndim:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, so it has no `axis` {axis}. "
+            f"It needs an axis of {length} {unit}."
+        )
+    if array.shape[axis] != length:
+        others = [k for k, n in enumerate(array.shape) if n == length]
+        advice = (
+            f"Did you mean `axis={others[0]}`?" if others else "Check the order of the arguments."
+        )
+        raise ValueError(
+            f"`{name}` must have {length} {unit} along axis {axis}, "
+            f"but its shape is {array.shape}. {advice}"
+        )
+    return jnp.moveaxis(array, axis, -1)
+
+
+def axis_back(result: Array, axis: int, shape: tuple[int, ...]) -> Array:
+    """Give the last axis of `result` this `shape`, and put it where `axis` was."""
+    axis %= result.ndim
+    result = jnp.moveaxis(result, -1, axis)
+    return result.reshape(result.shape[:axis] + shape + result.shape[axis + 1 :])
+
+
+def require_callable(function: Any, name: str, signature: str) -> None:
+    """Refuse what cannot be called."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function {signature}, but got {describe(function)}.")
+
+
+def require_finite_samples(values: Any, points: Any, name: str, variable: str = "x") -> None:
+    """Refuse concrete samples, along the last axis, that are not finite at valid points."""
+    if not is_concrete(values, points) or jnp.isfinite(values).all():
+        return
+    values, points = np.asarray(values), np.asarray(points)
+    bad = ~np.isfinite(values) & np.isfinite(points)
+    if bad.any():
+        where = np.argwhere(bad)
+        index = tuple(where[np.argmin(abs(points[where[:, -1]]))])
+        raise ValueError(
+            f"`{name}` is {values[index]} at {variable} = {points[index[-1]]:.6g}, and not finite at "
+            f"{bad.sum()} of {bad.size} samples. They reach out to |{variable}| = "
+            f"{abs(points).max():.3g}, so write it in a form that does not overflow or divide by 0."
+        )
