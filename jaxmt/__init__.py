@@ -1,11 +1,20 @@
 """Functions on the whole real line, in JAX: no box and no periodic wrap."""
 
+from jaxmt.adaptive import approximate, truncation_error
 from jaxmt.banded import Banded
 from jaxmt.bases.basis import Basis
+from jaxmt.bases.chromatic import Chromatic
 from jaxmt.bases.fourier_laguerre import FourierLaguerre
+from jaxmt.bases.hermite import Hermite
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
+from jaxmt.bases.paley_wiener import PaleyWiener
 from jaxmt.calculus import differentiate, differentiation_matrix, integrate, multiply, pointwise
+from jaxmt.evolution import evolve
+from jaxmt.fitting import Fit, fit
+from jaxmt.parameters import from_unconstrained, to_unconstrained
 from jaxmt.plotting import plot, plot_coefficients
+from jaxmt.quantum import schrodinger
+from jaxmt.regression import least_squares
 from jaxmt.spectral import cauchy, fourier, fractional_laplacian, hilbert
 from jaxmt.transforms import (
     analyze,
@@ -20,3 +29,44 @@ from jaxmt.transforms import (
     to_real,
     weights,
 )
+
+__all__ = [
+    "Banded",
+    "Basis",
+    "Chromatic",
+    "Fit",
+    "FourierLaguerre",
+    "Hermite",
+    "MalmquistTakenaka",
+    "PaleyWiener",
+    "analyze",
+    "approximate",
+    "basis_functions",
+    "cauchy",
+    "differentiate",
+    "differentiation_matrix",
+    "evaluate",
+    "evolve",
+    "expand",
+    "fit",
+    "fourier",
+    "fractional_laplacian",
+    "from_unconstrained",
+    "hilbert",
+    "indices",
+    "integrate",
+    "least_squares",
+    "multiply",
+    "nodes",
+    "plot",
+    "plot_coefficients",
+    "pointwise",
+    "resize",
+    "schrodinger",
+    "synthesize",
+    "to_complex",
+    "to_real",
+    "to_unconstrained",
+    "truncation_error",
+    "weights",
+]

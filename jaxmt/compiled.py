@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -35,9 +36,16 @@ def enter(basis: Basis, coeffs: Array, axis: int, name: str = "coeffs") -> tuple
     return basis._cast(coeffs.dtype), coeffs
 
 
-def samples(function: Callable[..., Any], name: str, x: Array, *values: Array) -> Array:
-    """`function(x, *values)` as an array with one entry for each x along its last axis."""
+def samples(
+    function: Callable[..., Any], name: str, x: Array, *values: Array, constant: bool = False
+) -> Array:
+    """`function(x, *values)` as an array with one entry for each x along its last axis.
+
+    If `constant`, a scalar stands for the same value everywhere.
+    """
     (result,) = inputs.arrays(x.dtype, **{f"the result of {name}": function(x, *values)})
+    if constant and not result.ndim:
+        return jnp.broadcast_to(result, x.shape)
     if result.shape[-1:] != x.shape:
         raise ValueError(
             f"`{name}` must return one value for each of the {x.size} points along its last axis, "

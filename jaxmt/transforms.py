@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmt import inputs
 from jaxmt.bases import frame
-from jaxmt.bases.basis import MAX_SIZE, Basis, require_basis
+from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.compiled import enter, prepare, require_form, samples
 from jaxmt.inputs import Data, axis_back, integer
 from jaxmt.kernels.arrays import as_complex
@@ -133,12 +133,23 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     require_basis(basis)
     inputs.require_callable(f, "f", "of x (for values at the nodes, use `analyze`)")
     if "inner product" not in basis._features:
-        return frame.expand_locally(basis._cast(basis._dtype), lambda x: samples(f, "f", x))
+        return _expand_locally(basis, f)
     x = nodes(basis)
     values = samples(f, "f", x)
     require_form(basis, values, "f(x)")
     inputs.require_finite_samples(values, x, "f")
     return analyze(basis, values)
+
+
+def _expand_locally(basis: Basis, f: Callable[[Array], Any]) -> Array:
+    # Not compiled as a whole: XLA takes far longer over Taylor mode than running it does.
+    coeffs = frame.expand_locally(basis._cast(basis._dtype), lambda x: samples(f, "f", x))
+    if inputs.is_concrete(coeffs, basis) and not jnp.isfinite(coeffs).all():
+        raise ValueError(
+            f"`f` has no finite Taylor-mode derivatives at the centre x = {basis.center}. A special "
+            "case there, as in `jnp.sinc` at 0, has this effect too. Move the centre."
+        )
+    return coeffs
 
 
 def evaluate(basis: Basis, coeffs: Data, x: Data, axis: int = -1) -> Array:
@@ -171,7 +182,7 @@ def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[An
     >>> print(jaxmt.resize(jaxmt.MalmquistTakenaka(2), [1.0, 2.0], 4)[1])
     [0. 1. 2. 0.]
     """
-    (coeffs,), size = prepare(basis, coeffs=coeffs), integer(size, "size", 1, MAX_SIZE)
+    (coeffs,), size = prepare(basis, coeffs=coeffs), integer(size, "size", 1, basis._max_size)
     if basis.real and size % 2:
         raise ValueError(f"A basis with `real=True` needs an even `size`, but got {size}.")
     return basis._with(size=size), _resize(basis, coeffs, size, integer(axis, "axis"))

@@ -13,9 +13,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmt import inputs
-from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, matmul, times
+from jaxmt.kernels.arrays import (
+    as_complex,
+    cast,
+    counting,
+    deinterleave,
+    interleave,
+    matmul,
+    powers_of_i,
+    times,
+)
 
-MAX_SIZE = 2**24
 _PICKLE_FORMAT = 1
 
 _SUPPORT = {
@@ -42,6 +50,7 @@ class Basis(abc.ABC):
         omega: ω, a leaf, or None.
     """
 
+    _max_size: ClassVar[int] = 2**24
     _static: ClassVar[tuple[str, ...]] = ("size",)
     _leaves: ClassVar[tuple[str, ...]] = ("center", "scale", "omega")
     _bounds: ClassVar[dict[str, tuple[float, float]]] = {}  # low < leaf ≤ high
@@ -114,6 +123,11 @@ class Basis(abc.ABC):
         """How many numbers `_values` holds for each point."""
         return self.size
 
+    def _phases(self, sign: int) -> Array:
+        """i^(sign·n) for the modes n ≥ 0."""
+        n, xp = counting(0, self._modes.stop, self._dtype)
+        return cast(powers_of_i(sign * n, xp), self._dtype)
+
     # The layout of the real form, whose series is √2·Re of that of its modes.
 
     def _to_modes(self, coeffs: Array) -> Array:
@@ -148,7 +162,7 @@ class Basis(abc.ABC):
                     f"`{name}` must satisfy {low:g} < {name} <= {high:g}, but got {leaves[name]}."
                 )
         vars(self).update(leaves | {k: jnp.asarray(v, dtype) for k, v in fields.items()})
-        vars(self).update(static, size=inputs.integer(size, "size", 1, MAX_SIZE))
+        vars(self).update(static, size=inputs.integer(size, "size", 1, self._max_size))
 
     @property
     def lam(self) -> Array:

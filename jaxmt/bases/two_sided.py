@@ -15,7 +15,7 @@ from jax import Array
 from jaxmt import inputs
 from jaxmt.bases.basis import Basis
 from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import cast, counting, pad_to, powers_of_i, times
+from jaxmt.kernels.arrays import pad_to, times
 from jaxmt.kernels.loops import CHUNK_ENTRIES
 from jaxmt.kernels.recurrences import laguerre
 from jaxmt.kernels.series import power_series
@@ -66,11 +66,6 @@ class TwoSided(Basis):
     @abc.abstractmethod
     def _powers(self, sides: Array) -> tuple[Array, Array | None]:
         """p and α′ such that Σ sidesₙΦₙ = envelope(t, α′)·Σ pₖ(−z)ᵏ, z = (1 + it)/(1 − it)."""
-
-    def _phases(self, sign: int) -> Array:
-        """i^(sign·n) for the modes n ≥ 0."""
-        n, xp = counting(0, self._modes.stop, self._dtype)
-        return cast(powers_of_i(sign * n, xp), self._dtype)
 
     def _split(self, modes: Array) -> Array:
         """Rows a and b, for n ≥ 0, of the series Σ aₙΦₙ + conj Σ bₙΦₙ. The real form has only a."""

@@ -36,6 +36,7 @@ def _arctan_polynomial(double: bool) -> list[float]:
 
 
 @jax.custom_jvp
+@jax.jit
 def turns(t: Array) -> Array:
     """arctan(t)/π: the argument of (1 + it)/(1 − it) in turns."""
     a = jnp.abs(t)
@@ -54,6 +55,7 @@ def _turns_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
+@jax.jit
 def cis(u: Array) -> Array:
     """exp(2πiu)."""
     quarters = jnp.round(4 * u)

@@ -81,6 +81,17 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def gram(vectors: Sequence[Array]) -> Array:
+    """The inner products of a few long vectors, summed in one pass."""
+    pairs = [(j, k) for j in range(len(vectors)) for k in range(j + 1)]
+    terms = [vectors[j].conj() * vectors[k] for j, k in pairs]
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    sums = lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+    entry = {(k, j): total.conj() for (j, k), total in zip(pairs, sums, strict=True)}
+    entry |= dict(zip(pairs, sums, strict=True))
+    return jnp.array([[entry[j, k] for k in range(len(vectors))] for j in range(len(vectors))])
+
+
 def pad(values: Array, before: int, after: int) -> Array:
     """Add zeros to the ends of the last axis. A negative count cuts."""
     widths = [(0, 0, 0)] * (values.ndim - 1) + [(before, after, 0)]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxmt.kernels.arrays import pad_to, squared
 from jaxmt.kernels.bands import Bands, apply, transpose
-from jaxmt.kernels.loops import scan
+from jaxmt.kernels.loops import scan, vary_like
 
 
 def solver(bands: Bands) -> Callable[[Array], Array]:
@@ -19,36 +19,35 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
     The factorisation happens here, so that a loop which calls the function shares it.
     """
     frozen = lax.stop_gradient(bands)
-    direct, adjoint = _plain_solver(frozen), _plain_solver(transpose(frozen))
+    factored = [(m, None if set(m) == {0} else factorise(m)) for m in (frozen, transpose(frozen))]
 
     def solve(rhs: Array) -> Array:
-        # Adding an unused product gives rhs the solution's dtype and sharding.
-        rhs = rhs + jnp.zeros_like(apply(frozen, rhs))
+        rhs = rhs + jnp.zeros_like(apply(frozen, rhs))  # the type that the solution will have
+        live, (direct, adjoint) = vary_like((bands, factored), lambda: rhs)
         return lax.custom_linear_solve(
-            lambda x: apply(bands, x), rhs, lambda _, b: direct(b), lambda _, b: adjoint(b)
+            lambda x: apply(live, x), rhs, lambda _, b: _solve(*direct, b), lambda _, b: _solve(*adjoint, b)
         )
 
     return solve
 
 
-def _plain_solver(bands: Bands) -> Callable[[Array], Array]:
-    if set(bands) == {0}:
-        return lambda rhs: rhs / bands[0]
-    factors = factorise(bands)
+def _solve(bands: Bands, factors: Any, rhs: Array) -> Array:
+    if factors is None:
+        return rhs / bands[0]
 
     def parallel(rhs: Array) -> Array:
         first = substitute(factors, rhs)
         return first + substitute(factors, rhs - apply(bands, first))
 
     if not set(bands) <= {-1, 0, 1}:
-        return parallel
+        return parallel(rhs)
 
     def lapack(rhs: Array) -> Array:
         dl, d, du = (bands.get(offset, 0) + jnp.zeros_like(rhs) for offset in (-1, 0, 1))
         return lax.linalg.tridiagonal_solve(dl, d, du, rhs[..., None])[..., 0]
 
-    # JAX's solver is serial and unpivoted on a TPU, and loops over the batch on a GPU.
-    return lambda rhs: lax.platform_dependent(rhs, cpu=lapack, default=parallel)
+    # On a TPU, JAX's solver is a serial loop with no pivoting.
+    return lax.platform_dependent(rhs, cpu=lapack, default=parallel)
 
 
 def _eliminate(columns: Array) -> Array:

@@ -81,6 +81,7 @@ def _rotate(
     return scan(step, coeffs, order.astype(lowest.dtype))[0]
 
 
+@jax.jit
 def lower_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
     """From α = lowest + 2·steps to `lowest`. An isometry that adds `MAX_STEPS` entries."""
 
@@ -92,6 +93,7 @@ def lower_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
     return _rotate(rotation, pad(coeffs, 0, MAX_STEPS), lowest, steps, order)
 
 
+@jax.jit
 def raise_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
     """The adjoint of `lower_alpha`, which is its inverse on its range."""
 
@@ -125,12 +127,14 @@ def _power_factors(alpha: Array, count: int) -> tuple[Array, Array, Array]:
     return norms, kernel.at[0].set(1), binomials
 
 
+@jax.jit
 def to_powers(coeffs: Array, alpha: Array) -> Array:
     """The p for which Σ coeffsₙ·iⁿΦₙ(t) = (1 − it)^(−1−α/2)·Σ pₖ(−z)ᵏ, for small α."""
     norms, kernel, binomials = _power_factors(alpha, coeffs.shape[-1])
     return times(_correlate(times(coeffs, norms), kernel), binomials)
 
 
+@jax.jit
 def to_powers_adjoint(powers: Array, alpha: Array) -> Array:
     """The adjoint of `to_powers`."""
     norms, kernel, binomials = _power_factors(alpha, powers.shape[-1])

@@ -16,16 +16,20 @@ CHUNK_ENTRIES = 2**21
 """The most entries that a temporary matrix should have."""
 
 
-def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
-    """Give a loop's first carry the type of its later ones.
+def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
+    """Under `shard_map`, mark `tree` as varying over the devices that `trial()` varies over.
 
-    Under `shard_map` a type records over which devices a value varies. The trial
-    step that finds this out is never computed.
+    Only the type of the trial is used, so it is never computed.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return carry
-    zero = sum(jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(step(carry)))
-    return jax.tree.map(lambda leaf: jnp.where(zero, leaf, leaf), carry)
+        return tree
+    zero = sum(jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(trial()))
+    return jax.tree.map(lambda leaf: jnp.where(zero, leaf, leaf), tree)
+
+
+def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
+    """Give a loop's first carry the type of its later ones."""
+    return vary_like(carry, lambda: step(carry))
 
 
 def scan(

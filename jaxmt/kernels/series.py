@@ -88,6 +88,7 @@ def _pick(grid: Array, index: Array) -> Array:
     return lax.gather(grid, index, numbers, (*grid.shape[:-1], 1), mode="promise_in_bounds")
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Array:
     """Tabulate a short polynomial around each grid point, by one FFT for each power."""
     n, xp = counting(first, first + coeffs.shape[-1], u.dtype)
@@ -122,6 +123,7 @@ def _window(width: int) -> tuple[float, list[list[float]]]:
     return beta, [chebyshev.cheb2poly(cell).tolist() for cell in cells]
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def by_window(coeffs: Array, u: Array, first: int, length: int, width: int) -> Array:
     """Divide by a window's spectrum, take one FFT, and convolve with the window."""
     beta, cells = _window(width)

@@ -1,0 +1,77 @@
+"""Φₙ(t) = iⁿ ∫ exp(itξ)·pₙ(ξ)·w(ξ) dξ, with w scaled to mass 1."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.bases.weighted import Weighted
+from jaxmt.kernels.arrays import as_complex, epsilon, pad
+from jaxmt.kernels.loops import scan
+
+
+class Chromatic(Weighted):
+    """Chromatic expansions: local like a Taylor series, but band-limited and bounded.
+
+    `expand` takes cₙ = (−i)ⁿ·pₙ(−i d/dt) f from derivatives at the centre, so f need not
+    decay. The functions are not orthonormal in L², and verbs that rely on that refuse
+    them. The arguments are those of `PaleyWiener`.
+
+    >>> basis = jaxmt.Chromatic(8, jnp.ones_like, (-1, 1))
+    >>> coeffs = jaxmt.expand(basis, lambda x: jnp.cos(x / 2))
+    >>> print(jaxmt.evaluate(basis, coeffs, 1.0).real.round(4))
+    0.8776
+    """
+
+    _power = 1.0
+    _height = math.sqrt(2 * math.pi)
+
+    @property
+    def _features(self) -> set[str]:
+        return {"spectrum"}
+
+    def _expand(self, function: Callable[[Array], Array], twist: Array) -> Array:
+        limit = 64 if twist.dtype == np.float64 else 32
+        if self.size > limit:
+            raise ValueError(
+                f"`expand` takes a Chromatic `size` up to {limit} in {twist.dtype}, but got "
+                f"{self.size}. Rounding swamps the higher derivatives well before that."
+            )
+        derivatives = _derivatives(function, jnp.zeros_like(twist, shape=1), self.size)
+        moments = as_complex(derivatives) * self._phases(-1)  # (−i d/dt)ᵏ f
+
+        def step(pair: tuple[Array, Array], terms: tuple[Array, ...]) -> tuple[tuple, Array]:
+            (now, before), (below, diagonal, above) = pair, terms
+            return ((pad(now, -1, 1) - diagonal * now - below * before) / above, now), now[..., 0]
+
+        beta, delta = self._couplings()
+        terms = jnp.roll(beta, 1), delta + twist, beta
+        coeffs = scan(step, (moments, jnp.zeros_like(moments)), terms)[1]
+        return jnp.moveaxis(coeffs, 0, -1) * self._phases(-1)
+
+
+def _derivatives(function: Callable[[Array], Array], zero: Array, count: int) -> Array:
+    """The derivatives of order below `count` at 0, by Taylor mode. NaN if that goes wrong."""
+    from jax.experimental.jet import jet
+
+    try:
+        with jax.disable_jit():  # Taylor mode cannot enter a custom rule that is inside `jit`
+            value, series = jet(function, (zero,), ([zero + 1] + [zero] * max(count - 2, 2),))
+    except (KeyError, NotImplementedError, jax.errors.UnexpectedTracerError) as error:
+        raise TypeError(
+            "`f` uses an operation that Taylor-mode differentiation (jax.experimental.jet) has no "
+            f"rule for, so write it another way. JAX reports: {str(error)[:80]}"
+        ) from error
+    derivatives = jnp.concatenate([value, *series], -1)
+
+    # Taylor mode ignores custom derivative rules, such as that of sinc at 0.
+    def slope(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda t: jax.jvp(g, (t,), (jnp.ones_like(t),))[1]
+
+    plain = jnp.concatenate([slope(function)(zero), slope(slope(function))(zero)], -1)
+    tolerance = math.sqrt(epsilon(plain.dtype)) * abs(derivatives[..., :4]).max(-1, keepdims=True)
+    agree = (abs(plain - derivatives[..., 1:3]) <= tolerance).all(-1, keepdims=True)
+    return jnp.where(agree, derivatives[..., :count], jnp.nan)

@@ -1,0 +1,83 @@
+"""Φₙ(t) = (−1)ⁿ·hₙ(t), with hₙ the orthonormal Hermite functions."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import eigh_tridiagonal
+
+from jaxmt.bases.basis import Basis
+from jaxmt.inputs import Data
+from jaxmt.kernels.arrays import as_complex, cast, matmul, times
+from jaxmt.kernels.recurrences import three_term
+
+_MAX_GRID = 4096
+
+
+@functools.lru_cache(maxsize=8)
+def _gauss(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss–Hermite nodes, weights with the Gaussian taken out, and √weight·Φₙ(node)."""
+    if size > _MAX_GRID:
+        raise ValueError(
+            f"A Hermite transform takes O(size²), so its grid has at most {_MAX_GRID} nodes, but "
+            f"this needs {size}. Use a smaller `size`, or MalmquistTakenaka."
+        )
+    beta = np.sqrt(np.arange(size) / 2)
+    t, vectors = eigh_tridiagonal(np.zeros(size), beta[1:])
+    t = (t - t[::-1]) / 2
+    now, before, log_size = np.ones(size), np.zeros(size), -(t**2) / 2 - math.log(math.pi) / 4
+    for n in range(1, size):  # the last function at the nodes, kept in range
+        now, before = (t * now - beta[n - 1] * before) / beta[n], now
+        norm = np.hypot(now, before)
+        now, before, log_size = now / norm, before / norm, log_size + np.log(norm)
+    last = now * np.exp(log_size)
+    signs = np.sign(last * vectors[-1]) * (-1.0) ** np.arange(size)[:, None]
+    return t, 1 / (size * last**2), vectors * signs
+
+
+class Hermite(Basis):
+    """Hermite functions, twisted by exp(iωx): best for Gaussian decay, poor for algebraic.
+
+    φₙ(x) = |σ|^(−1/2)·(−1)ⁿ·exp(iωx)·hₙ((x − μ)/σ). The transform is a matrix product on
+    the Gauss–Hermite nodes, for sizes up to 4096. Coefficients are complex.
+
+    Args:
+        size: The number of coefficients, for n = 0 … size − 1.
+        lam: λ = μ + iσ, the centre and the scale.
+        omega: The frequency ω of the twist.
+
+    >>> jaxmt.Hermite(32, omega=10)
+    Hermite(32, lam=1j, omega=10.0)
+    """
+
+    def __init__(self, size: int, lam: Data = 1j, *, omega: Data | None = None) -> None:
+        self._build(size, lam, static={}, omega=omega)
+
+    @property
+    def _features(self) -> set[str]:
+        return super()._features | {"grid"}
+
+    def _couplings(self) -> tuple[Array, Array]:
+        b = jnp.sqrt(jnp.arange(1, self.size + 1, dtype=self._dtype) / 2)
+        return b, jnp.zeros_like(b)
+
+    def _values(self, t: Array) -> Array:
+        t = jnp.where(abs(t) > 1e5, 1e5, t)  # every function has underflowed by there
+        return three_term(-t, -t * t / 2 - math.log(math.pi) / 4, *self._couplings())
+
+    def _spectra(self, eta: Array) -> Array:
+        return times(self._values(eta), self._phases(-1))
+
+    def _rule(self) -> tuple[Array, Array]:
+        t, weights, _ = _gauss(self.size)
+        return cast(t, self._dtype), cast(weights, self._dtype)
+
+    def _analyze(self, values: Array, factor: Array) -> Array:
+        values = times(values, factor * jnp.sqrt(self._rule()[1]))
+        return as_complex(matmul(values, cast(_gauss(self.size)[2], self._dtype).T))
+
+    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+        values = matmul(coeffs, cast(_gauss(self.size)[2], self._dtype))
+        return as_complex(times(values, factor / jnp.sqrt(self._rule()[1])))

@@ -1,0 +1,93 @@
+"""Φₙ(t) = iⁿ·(2π)^(−1/2) ∫ exp(itξ)·pₙ(ξ)·√w(ξ) dξ."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxmt.bases.weighted import Weighted, set_up
+from jaxmt.kernels.arrays import cast, matmul, times
+from jaxmt.kernels.loops import in_chunks
+
+
+class PaleyWiener(Weighted):
+    """The orthonormal system of any weight. Its span is band-limited.
+
+    Only functions whose spectrum lies in ω + support/σ can be represented. Of others,
+    `expand` gives the projection. Transforms are matrix products, for sizes up to 256.
+
+    Args:
+        size: The number of coefficients, for n = 0 … size − 1.
+        weight: w(ξ) ≥ 0, vectorised and piecewise smooth. It may have integrable
+            singularities at the ends, and must decay faster than any power. Static: pass
+            the same function object to avoid setting up and compiling again.
+        support: (low, high), where either may be infinite. Static.
+        lam: λ = μ + iσ, the centre and the scale.
+        omega: The frequency ω of a carrier wave.
+
+    >>> bessel = jaxmt.PaleyWiener(8, jnp.ones_like, (-1, 1))
+    >>> print(jaxmt.basis_functions(bessel, 0.0)[0].real.round(4))  # 1/√π
+    0.5642
+    """
+
+    _power = 0.5
+    _height = 1.0
+
+    @property
+    def _node_count(self) -> int:
+        return 8 * self.size + 256
+
+    def _tables(self) -> list[Array]:
+        return [cast(table, self._dtype) for table in _tables(self.size, self.weight, self.support)]
+
+    def _rule(self) -> tuple[Array, Array]:
+        t, weights, _, _ = self._tables()
+        return t, weights
+
+    def _analyze(self, values: Array, factor: Array) -> Array:
+        return matmul(times(values, factor), self._tables()[3].T)
+
+    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+        return times(matmul(coeffs, self._tables()[2].T), factor)
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(size: int, weight: Callable[[Any], Any], support: tuple[float, float]) -> Any:
+    """Nodes, weights, and the matrices of synthesis and analysis."""
+    return set_up(lambda: _build_tables(PaleyWiener(size, weight, support)))
+
+
+def _build_tables(basis: PaleyWiener) -> tuple[np.ndarray, ...]:
+    """A midpoint rule in θ, for t = L·tan(θ/2), with its outer weights corrected.
+
+    No such rule resolves tails that oscillate and decay like a power. The outer weights
+    get the least change that makes the functions orthonormal all the same.
+    """
+    half = basis._node_count // 2
+    integrals = jax.jit(lambda t: in_chunks(lambda t: basis._integrals(t).T, t, basis._workspace).T)
+
+    # L is the distance within which the functions have half of their energy.
+    trial = np.geomspace(1e-3, 1e4, half) / basis._measure().beta[0]
+    energy = np.cumsum((abs(np.asarray(integrals(trial))) ** 2).sum(1) * np.gradient(trial))
+    length = np.interp(basis.size / 4, energy, trial)
+
+    angle = (np.arange(half) + 0.5) * (math.pi / 2 / half)
+    t, weights = length * np.tan(angle), length * (math.pi / 2 / half) / np.cos(angle) ** 2
+    values = np.asarray(integrals(t))  # at −t they are the conjugates
+    # Random combinations stand in for all size² conditions, whose rank is much lower.
+    u, v = np.random.default_rng(0).normal(size=(2, 2 * half, basis.size))
+    conditions = 2 * ((u @ values.T) * (v @ values.T).conj()).real
+    freedom = weights * np.sin(angle) ** 32
+    defect = (u * v).sum(1) - conditions @ weights
+    left, singular, right = np.linalg.svd(conditions * freedom, full_matrices=False)
+    floor = 1e-13 * np.linalg.norm(conditions @ weights)
+    weights = weights + freedom * ((defect @ left * singular / (singular**2 + floor**2)) @ right)
+
+    t, weights = np.concatenate([-t[::-1], t]), np.concatenate([weights[::-1], weights])
+    synthesis = np.concatenate([values[::-1].conj(), values]) * np.asarray(basis._phases(1))
+    adjoint = synthesis.conj().T * weights
+    return t, weights, synthesis, np.linalg.solve(adjoint @ synthesis, adjoint)

@@ -1,0 +1,171 @@
+"""Semilinear equations, by an exponential integrator in the eigenvectors of the derivative."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmt import inputs, stepping
+from jaxmt.bases import frame
+from jaxmt.bases.basis import Basis
+from jaxmt.compiled import call_cached, enter, fingerprint, prepare, require_form, samples
+from jaxmt.inputs import Data
+from jaxmt.kernels.arrays import as_complex, cast, counting, epsilon, horner, matmul, powers_of_i
+
+_MAX_MODES = 4096
+
+
+def evolve(
+    basis: Basis,
+    coeffs: Data,
+    times: Data,
+    *,
+    symbol: Callable[[Array], Any],
+    nonlinear: Callable[[Array, Array], Any] | None = None,
+    dt: Data,
+    progress: bool = False,
+    axis: int = -1,
+) -> Array:
+    """Solve uₜ = symbol(−i∂ₓ)·u + N, to fourth order in time and exactly in the linear part.
+
+    The method is ETDRK4. It diagonalises the derivative once, in O(size³), and a step takes
+    O(size²). So the size is at most 4096, or 8192 in the real form.
+
+    Args:
+        basis: Any basis.
+        coeffs: u at `times[0]`, of shape (..., size).
+        times: The start and the output times, not decreasing.
+        symbol: The Fourier multiplier as a function of ξ, such as −ξ² for uₓₓ. With a real
+            basis, symbol(−ξ) must be the conjugate of symbol(ξ).
+        nonlinear: `nonlinear(t, coeffs)` returns the coefficients of N.
+        dt: The longest step.
+        progress: Show a progress bar. Needs tqdm.
+        axis: The axis of `coeffs` that holds the coefficients.
+
+    Returns:
+        Coefficients of shape `(len(times),) + coeffs.shape`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(128, lam=4j, real=True)
+    >>> start = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))
+    >>> heat = jaxmt.evolve(basis, start, [0, 0.75], symbol=lambda xi: -(xi**2), dt=0.1)
+    >>> print(jaxmt.evaluate(basis, heat, 0.0).round(3))
+    [1.  0.5]
+    """
+    coeffs, times = prepare(basis, coeffs=coeffs, times=times)
+    inputs.require_callable(symbol, "symbol", "of ξ")
+    dt, axis = stepping.positive(dt, "dt", times.dtype), inputs.integer(axis, "axis")
+    bound = stepping.step_bound(times, dt)
+    if len(basis._modes) > _MAX_MODES:
+        raise ValueError(
+            f"`evolve` diagonalises the derivative, so `size` is at most {_MAX_MODES}, or twice "
+            f"that in the real form, but got {basis.size}. Use `schrodinger` or Diffrax."
+        )
+    basis, last, xi, vectors = _diagonalise(basis, coeffs, axis)
+    rates = _rates(basis, symbol, xi)
+    stepping.require_batch(rates, last, "symbol")
+    key: str | None = ""
+    if nonlinear is not None:
+        inputs.require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
+        key = fingerprint(nonlinear, times[0], jnp.moveaxis(last, -1, axis))
+    static = bound, "evolve" if progress else None, axis
+    return call_cached(_evolve, nonlinear, key, static, basis, last, times, dt, rates, vectors)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _diagonalise(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array, Array, Any]:
+    """The entered arguments, and the eigenvalues and eigenvectors of −i·d/dx on the modes."""
+    basis, coeffs = enter(basis, coeffs, axis)
+    b, d = basis._couplings()
+    # The phases (−i)ⁿ make the matrix real. It depends on neither λ nor ω.
+    values, vectors = jnp.linalg.eigh(jnp.diag(d) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1))
+    n, xp = counting(0, len(d), d.dtype)
+    vectors = cast(powers_of_i(-n, xp), d.dtype)[:, None] * vectors
+    there_and_back = jax.lax.optimization_barrier((vectors.conj(), vectors.T))
+    xi = (values + frame.twist(basis)) / basis.scale
+    return basis, coeffs if basis.real else as_complex(coeffs), xi, there_and_back
+
+
+def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
+    def sample(xi: Array) -> Array:
+        rates = cast(samples(symbol, "symbol", xi, constant=True), xi.dtype)
+        inputs.require_finite_samples(rates, xi, "symbol", "ξ")
+        return as_complex(rates)
+
+    rates = sample(xi)
+    if not basis.real:
+        return rates
+    slack = math.sqrt(epsilon(xi.dtype)) * abs(rates) + epsilon(xi.dtype) * abs(rates).max()
+    complex_result = abs(sample(-xi).conj() - rates) > slack
+    if inputs.is_concrete(complex_result) and complex_result.any():
+        raise ValueError(
+            "`symbol` would make u complex: with `real=True`, symbol(-ξ) must be the conjugate "
+            "of symbol(ξ). Use `to_complex` first."
+        )
+    return jnp.where(complex_result, jnp.nan, rates)
+
+
+def phi_functions(z: Array) -> list[Array]:
+    """φₖ(z) = Σⱼ zʲ/(j + k)! for k = 1, 2, 3, free of cancellation near 0."""
+    small = abs(z) < 1
+    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    series = [horner([1 / math.factorial(j + 3) for j in range(17)], near)]
+    closed = [(jnp.exp(far) - 1) / far]
+    for k in (1, 2):
+        series.insert(0, 1 / math.factorial(3 - k) + near * series[0])
+        closed.append((closed[-1] - 1 / math.factorial(k)) / far)
+    return [jnp.where(small, a, b) for a, b in zip(series, closed, strict=True)]
+
+
+def _evolve(
+    nonlinear: Callable[[Array, Array], Any] | None,
+    bound: int,
+    label: str | None,
+    axis: int,
+    basis: Basis,
+    coeffs: Array,
+    times: Array,
+    dt: Array,
+    rates: Array,
+    vectors: tuple[Array, Array],
+) -> Array:
+    def to_spectral(coeffs: Array) -> Array:
+        return matmul(basis._to_modes(coeffs), vectors[0])
+
+    def from_spectral(v: Array) -> Array:
+        return basis._from_modes(matmul(v, vectors[1]))
+
+    def force(t: Array, v: Array) -> Array:
+        assert nonlinear is not None
+        now = jnp.moveaxis(from_spectral(v), -1, axis)
+        (result,) = inputs.arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
+        require_form(basis, result, "nonlinear(t, coeffs)")
+        if result.shape != now.shape:
+            raise ValueError(
+                f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
+            )
+        return to_spectral(jnp.moveaxis(cast(result, now.dtype), axis, -1))
+
+    def cross(v: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
+        if nonlinear is None:
+            return v * jnp.exp(rates * (stop - start + 0 * h))
+        whole, half = jnp.exp(rates * h), jnp.exp(rates * h / 2)
+        midway = h / 2 * phi_functions(rates * h / 2)[0]
+        one, two, three = (h * phi for phi in phi_functions(rates * h))
+        first, middle, last = one - 3 * two + 4 * three, 2 * two - 4 * three, 4 * three - two
+
+        def step(_: Array, t: Array, v: Array) -> Array:
+            at_v = force(t, v)
+            a = half * v + midway * at_v
+            at_a = force(t + h / 2, a)
+            at_b = force(t + h / 2, half * v + midway * at_a)
+            at_c = force(t + h, half * a + midway * (2 * at_b - at_v))
+            return whole * v + first * at_v + middle * (at_a + at_b) + last * at_c
+
+        return loop(step, v)
+
+    later = stepping.march(cross, to_spectral(coeffs), times, dt, bound, label)
+    return stepping.trajectory(frame.propagate_invalid(basis, coeffs), from_spectral(later), axis)

@@ -1,0 +1,238 @@
+"""Learning a basis's parameters from data."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt import inputs, projection
+from jaxmt.bases.basis import Basis
+from jaxmt.inputs import Data
+from jaxmt.kernels.arrays import epsilon, matmul, squared
+from jaxmt.kernels.loops import scan, settle
+from jaxmt.progress import Report, finish, reporter
+from jaxmt.projection import Model, Names, move
+from jaxmt.regression import Samples, by_row, checked, objective, solve
+from jaxmt.transforms import AnyBasis
+
+if TYPE_CHECKING:
+    import optax
+
+_MAX_ENTRIES = 2**26
+
+
+class Fit(NamedTuple, Generic[AnyBasis]):
+    """The result of `fit`.
+
+    Attributes:
+        basis: The basis with its learned leaves.
+        coeffs: The least-squares coefficients in that basis.
+        loss: Σ weights·|residual|² + smoothing·‖f′‖², over all rows.
+        converged: Whether this is a local minimum: a Gauss–Newton step would lower the
+            loss by less than a millionth, or by no more than rounding can.
+    """
+
+    basis: AnyBasis
+    coeffs: Array
+    loss: Array
+    converged: Array
+
+
+def fit(
+    basis: AnyBasis,
+    x: Data,
+    y: Data,
+    *,
+    learn: Sequence[str] = ("lam",),
+    weights: Data | None = None,
+    smoothing: Data = 0.0,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int | None = None,
+    progress: bool = False,
+    axis: int = -1,
+) -> Fit[AnyBasis]:
+    """Minimise the loss of `least_squares` over leaves of the basis too.
+
+    It starts from the given basis or from one placed on the data, whichever is better,
+    and never ends worse. Rows of `y` share the result; for one basis per row, use
+    `jax.vmap`. Derivatives are those of the minimum, so they hold if `converged`. A step
+    takes O(points × size²), and points × size is at most 2²⁶.
+
+    Args:
+        basis: The start, and the leaves that are not learned.
+        x, y, weights, smoothing, axis: As for `least_squares`.
+        learn: Any of "lam", "center", "scale", "alpha", "omega" and "delta".
+        optimizer: An optax optimiser, in place of Levenberg–Marquardt. It sees the loss
+            over Σ weights·|y|², and parameters that are free of units and start at 0.
+        steps: At most this many. The default is 100, or 1000 with an optimiser.
+        progress: Show a progress bar. Needs tqdm.
+
+    >>> x = jnp.linspace(1560, 1600, 200)
+    >>> result = jaxmt.fit(jaxmt.MalmquistTakenaka(2, real=True), x, 1 / (4 + (x - 1580) ** 2))
+    >>> print(f"{result.basis.lam:.2f}", result.converged)
+    1580.00+2.00j True
+    """
+    data = checked(basis, x, y, weights, smoothing, axis)
+    if data.weights.size * basis.size > _MAX_ENTRIES:
+        raise ValueError(
+            f"`fit` holds the whole design matrix, so points × size is at most 2²⁶, but it is "
+            f"{data.weights.size} × {basis.size}. Fit a subset, then call `least_squares` on all."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"`optimizer` must be like optax.adam(0.1), but got {inputs.describe(optimizer)}."
+        )
+    steps = (
+        (100 if optimizer is None else 1000) if steps is None else inputs.integer(steps, "steps", 0)
+    )
+    return _fit(basis, data, _names(basis, learn), optimizer, steps, bool(progress), axis)
+
+
+def _names(basis: Basis, learn: Sequence[str]) -> Names:
+    wanted = {learn} if isinstance(learn, str) else set(learn)
+    wanted = wanted - {"lam"} | ({"center", "scale"} if "lam" in wanted else set())
+    for name in wanted - basis._parameters.keys():
+        advice = (
+            f" Build the basis with `{name}=0.0` to give it that leaf."
+            if name in basis._leaves
+            else ""
+        )
+        raise ValueError(
+            f"`learn` names {name!r}, but may name 'lam' or {[*basis._parameters]}.{advice}"
+        )
+    return tuple(name for name in basis._parameters if name in wanted)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
+def _fit(
+    basis: Any, data: Samples, names: Names, optimizer: Any, steps: int, progress: bool, axis: int
+) -> Fit:
+    basis, converged = basis._cast(data.x.dtype), jnp.array(True)
+    if names and len(data.x):
+        report, unit = reporter(progress, "fit"), _normalised(data)
+        still, frozen = lax.stop_gradient((basis, unit))
+        starts = projection.starts(still, names, frozen)
+        if optimizer is None:
+            best, converged = _descend(starts, names, frozen, steps, report)
+        else:  # With no steps, `_descend` picks the start and judges the end.
+            best, _ = _descend(starts, names, frozen, 0, lambda _: None)
+            best = _optimise(best, names, frozen, optimizer, steps, report)
+            ends = jax.tree.map(lambda leaf: leaf[None], best)
+            _, converged = _descend(ends, names, frozen, 0, lambda _: None)
+        best = projection.after(best, converged)
+        finish(report, best.scale)
+        basis = basis._with(**{name: best._parameters[name] for name in names})
+        basis = projection.stationary(basis, names, unit)
+
+    def result(basis: Basis, data: Samples) -> tuple[Array, Array]:
+        coeffs = solve(basis, data)
+        return coeffs, objective(basis, data, coeffs)
+
+    coeffs, losses = by_row(result, basis, data)
+    return Fit(
+        basis, jnp.moveaxis(coeffs, -1, axis), losses.sum(), converged & jnp.isfinite(losses.sum())
+    )
+
+
+def _normalised(data: Samples) -> Samples:
+    """The same problem with Σ weights·|y|² = 1, so that nothing under- or overflows."""
+    y, weights = lax.stop_gradient((jnp.where(data.weights == 0, 0, data.y), data.weights))
+    peak = abs(y).max(initial=0)
+    peak = jnp.where(peak > 0, peak, 1)
+    total = (squared(y / peak) * weights).sum()
+    total = jnp.where(total > 0, total, 1)
+    smoothing = None if data.smoothing is None else data.smoothing / total
+    return Samples(data.x, data.y / peak, data.weights / total, smoothing)
+
+
+class _State(NamedTuple):
+    count: Array
+    basis: Any
+    model: Model
+    damping: Array
+    done: Array
+
+
+def _newton(model: Model, damping: Array) -> tuple[Array, Array]:
+    """The damped step, and the fall in the loss that the model predicts for it."""
+    values, vectors = jnp.linalg.eigh(model.curvature)
+    slopes = matmul(model.gradient, vectors)
+    shifted = abs(values) + (damping + epsilon(values.dtype)) * values[-1]
+    step = -slopes / shifted
+    step = step / jnp.maximum(1, abs(step).max() / 2)  # the model is no good much further
+    return matmul(vectors, step), -(step * (2 * slopes + values * step)).sum()
+
+
+def _descend(
+    starts: Any, names: Names, data: Samples, steps: int, report: Report
+) -> tuple[Any, Array]:
+    """Levenberg–Marquardt from the best of a stack of bases, and whether it converged."""
+    tries, points = len(starts.scale), len(data.x)
+
+    def settled(basis: Basis, model: Model, damping: Array, tolerance: float) -> Array:
+        floor = projection.resolution(basis, model, points)
+        return (model.loss <= floor) | (
+            _newton(model, damping)[1] <= floor + tolerance * model.loss
+        )
+
+    def advance(state: _State) -> _State:
+        report(state.count / (tries + steps))
+        starting = state.count < tries
+        step, predicted = _newton(state.model, state.damping)
+        start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.count, tries - 1)], starts)
+        trial = _select(starting, start, move(state.basis, names, step))
+        model = projection.linearise(trial._cast(trial._dtype), names, data)
+        better = model.loss < state.model.loss
+        gain = (state.model.loss - model.loss) / predicted
+        factor = jnp.where(better, jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05), 8)
+        damping = jnp.where(starting, state.damping, state.damping * factor)
+        basis, model = _select(better, (trial, model), (state.basis, state.model))
+        # After a failure, stop once even a short step has nothing measurable to gain.
+        done = settled(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(model.loss)
+        return _State(state.count + 1, basis, model, damping, done & (state.count + 1 >= tries))
+
+    given = jax.tree.map(lambda leaf: leaf[0], starts)
+    zero = jnp.zeros((), given._dtype)
+    unknown = Model(
+        zero + jnp.inf, jnp.zeros(len(names), zero.dtype), jnp.eye(len(names), dtype=zero.dtype)
+    )
+    first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
+    last = lax.while_loop(
+        lambda s: ~s.done & (s.count < tries + steps), advance, settle(first, advance)
+    )
+    return last.basis, jnp.isfinite(last.model.loss) & settled(last.basis, last.model, zero, 1e-6)
+
+
+def _select(flag: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+def _optimise(
+    basis: Any, names: Names, data: Samples, optimizer: Any, steps: int, report: Report
+) -> Any:
+    """The best basis that an optax optimiser visits."""
+    import optax  # slow to import, and needed only here
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def loss(params: Array) -> Array:
+        return projection.loss(basis, names, data, params)
+
+    def advance(carry: Any, count: Array) -> tuple[Any, None]:
+        report(count / (steps + 1))
+        params, state, best = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        best = _select(value < best[0], (value, params), best)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return ((params + updates).astype(params.dtype), state, best), None
+
+    zero = jnp.zeros(len(names), basis._dtype)
+    carry = zero, optimizer.init(zero), (jnp.full((), math.inf, zero.dtype), zero)
+    (_, _, (_, params)), _ = scan(advance, carry, jnp.arange(steps + 1, dtype=jnp.int32))
+    return move(basis, names, params)

@@ -1,0 +1,47 @@
+"""Fourier integrals of piecewise polynomials, equally accurate at every frequency."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from jaxmt.kernels.angles import cis
+from jaxmt.kernels.arrays import cast, matmul
+from jaxmt.kernels.loops import scan
+
+
+def spherical_bessel(z: Array, count: int) -> Array:
+    """jₖ(z) for k < count, along a new last axis.
+
+    The upward recurrence is stable only for |z| > k. Below that it takes a quadrature of
+    jₖ(z) = ½·(−i)ᵏ ∫ exp(izu)·Pₖ(u) du.
+    """
+    small = abs(z) < count
+    u, weights = (half[count:] for half in legendre.leggauss(2 * count))
+    table = legendre.legvander(u, count - 1) * weights[:, None] * (-1j) ** (np.arange(count) % 4)
+    waves = cis(jnp.where(small, z, 0)[..., None] * cast(u / (2 * math.pi), z.dtype))
+    near = matmul(waves.real, cast(table.real, z.dtype)) - matmul(
+        waves.imag, cast(table.imag, z.dtype)
+    )
+
+    z = jnp.where(small, count, z)
+
+    def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        return ((2 * k + 1) / z * pair[0] - pair[1], pair[0]), pair[0]
+
+    far = scan(step, (jnp.sin(z) / z, jnp.cos(z) / z), lax.iota(z.dtype, count))[1]
+    return jnp.where(small[..., None], near, jnp.moveaxis(far, 0, -1))
+
+
+def fourier_integrals(
+    t: Array, centers: np.ndarray, radii: np.ndarray, pieces: np.ndarray
+) -> Array:
+    """∫ exp(itξ)·gₙ(ξ) dξ, of shape (points, n), from Legendre coefficients (panel, degree, n)."""
+    panels, order, count = pieces.shape
+    bessel = spherical_bessel(t[:, None] * cast(radii, t.dtype), order)
+    phases = cis(t[:, None] * cast(centers / (2 * math.pi), t.dtype))[..., None]
+    moments = bessel * phases * cast(np.array([1, 1j, -1, -1j])[np.arange(order) % 4], t.dtype)
+    table = (2 * radii[:, None, None] * pieces).reshape(panels * order, count)
+    return matmul(moments.reshape(len(t), panels * order), cast(table, t.dtype))

@@ -1,0 +1,37 @@
+"""A progress bar for compiled loops: the only host callback, and only on request."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Report = Callable[[Array], None]
+
+
+def finish(report: Report, result: Array) -> None:
+    """Close the bar once `result` exists. Callbacks run in the order that their data arrive."""
+    report(1.0 + jnp.isnan(result).any())
+
+
+def reporter(enabled: bool, label: str) -> Report:
+    """A traceable function that takes the fraction done, and draws it if `enabled`."""
+    if not enabled:
+        return lambda fraction: None
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("`progress=True` needs tqdm: `pip install tqdm`.") from error
+    bars: list[Any] = []
+
+    def draw(fraction: Any) -> None:
+        percent = int(100 * fraction) if 0 <= fraction < 1 else 100
+        if not bars and percent < 100:  # a compiled loop may run many times
+            bars.append(tqdm(total=100, desc=label, unit="%"))
+        if bars:
+            bars[0].update(max(percent - bars[0].n, 0))
+            if percent == 100:
+                bars.pop().close()
+
+    return lambda fraction: jax.debug.callback(draw, jax.lax.stop_gradient(fraction))

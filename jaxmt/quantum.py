@@ -1,0 +1,160 @@
+"""The Schrödinger equation, by a unitary splitting."""
+
+import cmath
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt import inputs, stepping
+from jaxmt.bases import frame
+from jaxmt.bases.basis import Basis
+from jaxmt.compiled import call_cached, enter, fingerprint, prepare, samples
+from jaxmt.inputs import Data
+from jaxmt.kernels.angles import cis
+from jaxmt.kernels.arrays import cast, epsilon
+from jaxmt.kernels.band_solver import solver
+from jaxmt.kernels.loops import scan
+
+# Suzuki's composition. Five symmetric second-order steps of these lengths are of fourth
+# order, with a far smaller error than three.
+_FORWARD = 1 / (4 - 4 ** (1 / 3))
+_LENGTHS = np.array([_FORWARD, _FORWARD, 1 - 4 * _FORWARD, _FORWARD, _FORWARD])
+_KICKS = (_LENGTHS + np.roll(_LENGTHS, 1)) / 2
+_STARTS = np.cumsum(_LENGTHS) - _LENGTHS
+
+
+def schrodinger(
+    basis: Basis,
+    coeffs: Data,
+    times: Data,
+    *,
+    potential: Callable[[Array, Array], Any],
+    dt: Data,
+    eps: Data = 1.0,
+    progress: bool = False,
+    axis: int = -1,
+) -> Array:
+    """Solve iε·uₜ = −(ε²/2)·uₓₓ + V(t, x)·u, to fourth order in time, keeping the norm.
+
+    A step is ten transforms and five tridiagonal solves: O(size·log size) for
+    Malmquist–Takenaka. A basis with more nodes than coefficients needs about 30 times as
+    many transforms.
+
+    Args:
+        basis: Any orthonormal basis.
+        coeffs: u at `times[0]`, of shape (..., size).
+        times: The start and the output times, not decreasing.
+        potential: The real V(t, x), vectorised in x. It may be unbounded.
+        dt: The longest step.
+        eps: The semiclassical parameter ε > 0.
+        progress: Show a progress bar. Needs tqdm.
+        axis: The axis of `coeffs` that holds the coefficients.
+
+    Returns:
+        Coefficients of shape `(len(times),) + coeffs.shape`. The solution is complex, so
+        for a real basis they belong to `basis.replace(real=False)`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(128, lam=4j)
+    >>> start = jaxmt.expand(basis, lambda x: jnp.exp(-((x - 1) ** 2) / 2))
+    >>> u = jaxmt.schrodinger(basis, start, [0, jnp.pi], potential=lambda t, x: x**2 / 2, dt=0.05)
+    >>> print(abs(jaxmt.evaluate(basis, u, -1.0)).round(3))
+    [0.135 1.   ]
+    """
+    coeffs, times = prepare(basis, coeffs=coeffs, times=times)
+    basis._require("inner product", "schrodinger")
+    inputs.require_callable(potential, "potential", "potential(t, x)")
+    dt, eps = stepping.positive(dt, "dt", times.dtype), stepping.positive(eps, "eps", times.dtype)
+    bound, axis = stepping.step_bound(times, dt), inputs.integer(axis, "axis")
+    basis, coeffs, x = _enter(basis, coeffs, axis)
+    first = _sample(potential, jnp.asarray(times[0]), x)
+    stepping.require_batch(first, coeffs, "potential")
+    inputs.require_finite_samples(first, x, "potential")
+    key = fingerprint(potential, times[0], x)
+    static = bound, "schrodinger" if progress else None, axis
+    return call_cached(_schrodinger, potential, key, static, basis, coeffs, times, dt, eps)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _enter(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array, Array]:
+    basis, coeffs = frame.to_complex(*enter(basis, coeffs, axis))
+    return basis, coeffs, frame.nodes(basis)
+
+
+def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Array:
+    values = samples(lambda x: potential(t, x), "potential", x, constant=True)
+    inputs.require_real(values, "potential", "A complex one would not keep the norm: use `evolve`.")
+    return cast(values, x.dtype)
+
+
+def _kick(basis: Basis, coeffs: Array, turns: Array) -> Array:
+    """Multiply by exp(2πi·turns), given at the nodes, in a way that is unitary."""
+    if basis._node_count == basis.size:
+        return frame.analyze(basis, frame.synthesize(basis, coeffs) * cis(turns))
+    # Projecting the product would lose norm. So exponentiate the projected angle, which
+    # is Hermitian, and bounded once whole turns are taken out.
+    angle = 2 * math.pi * (turns - jnp.round(turns))
+
+    def term(total: Array, k: Array) -> tuple[Array, None]:
+        return coeffs + 1j / k * frame.analyze(basis, frame.synthesize(basis, total) * angle), None
+
+    order = 32 if angle.dtype == np.float64 else 22
+    return scan(term, coeffs, jnp.arange(order, 0, -1, dtype=angle.dtype))[0]
+
+
+def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Array]:
+    """The Cayley form of exp(sign·i·duration·D²/2): (1 − sD)⁻¹ + (1 + sD)⁻¹ − 1."""
+    s = jnp.sqrt(duration / 4) * cmath.exp(math.copysign(math.pi / 4, sign) * 1j)
+    solve = solver(
+        {
+            offset: jnp.concatenate([-s * band, s * band]) + (offset == 0)
+            for offset, band in frame.mode_derivative(basis).items()
+        }
+    )
+
+    def drift(coeffs: Array) -> Array:
+        one, other = jnp.split(solve(jnp.concatenate([coeffs, coeffs], -1)), 2, -1)
+        return one + other - coeffs
+
+    return drift
+
+
+def _schrodinger(
+    potential: Callable[[Array, Array], Any],
+    bound: int,
+    label: str | None,
+    axis: int,
+    basis: Basis,
+    coeffs: Array,
+    times: Array,
+    dt: Array,
+    eps: Array,
+) -> Array:
+    x = frame.nodes(basis)
+    stages = cast(_STARTS, x.dtype), cast(_KICKS, x.dtype), jnp.asarray(_LENGTHS > 0)
+
+    def kick(u: Array, t: Array, duration: Array) -> Array:
+        return _kick(basis, u, _sample(potential, t, x) * (-duration / (2 * math.pi * eps)))
+
+    def cross(u: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
+        h = h + jnp.where(h == 0, epsilon(h.dtype) * dt, 0)  # √h has no slope at 0
+        forward, backward = (_drift(basis, abs(s) * h * eps, s) for s in _LENGTHS[1:3].tolist())
+
+        def step(k: Array, t: Array, u: Array) -> Array:
+            def stage(u: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
+                offset, share, ahead = terms
+                # Each step's last half kick is merged into the next step's first.
+                share = jnp.where((offset == 0) & (k == 0), share / 2, share)
+                return lax.cond(ahead, forward, backward, kick(u, t + offset * h, share * h)), None
+
+            return scan(stage, u, stages)[0]
+
+        return kick(loop(step, u), stop, _FORWARD / 2 * h)
+
+    later = stepping.march(cross, coeffs, times, dt, bound, label)
+    return stepping.trajectory(frame.propagate_invalid(basis, coeffs), later, axis)
