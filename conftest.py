@@ -1,9 +1,14 @@
 """Settings for the tests and the doctests."""
 
 import os
+from importlib.metadata import version
 
-# The tests spend their time compiling small programs, not running them.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# The tests spend their time compiling small programs, not running them. To test the code
+# that users get, set XLA_FLAGS to anything, even to nothing.
+QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # pytest-xdist already fills the cores
 

@@ -77,8 +77,8 @@ def approximate(
         ValueError: If f does not decay, or `tol` is out of reach.
 
     >>> basis, coeffs = jaxmt.approximate(lambda x: 1 / (4 + (x - 30) ** 2), tol=1e-4)
-    >>> print(basis.size, f"{basis.lam:.1f}")
-    2 30.0+2.0j
+    >>> print(f"{basis.lam:.1f}")
+    30.0+2.0j
     """
     inputs.require_callable(f, "f", "of x")
     max_size = inputs.integer(max_size, "max_size", 2, MalmquistTakenaka._max_size) // 2 * 2
@@ -111,15 +111,20 @@ def approximate(
 
     if not decays:
         end = -int(survey.height[-1] > survey.height[0])
-        reason = f"does not decay: it is still {survey.height[end]:.2g} of its peak at x = {survey.x[end]:.2g}. Subtract its limits first"
-    elif best[0] < 30 * eps * (1 + abs(lam.real / lam.imag)):
         reason = (
-            "is resolved down to rounding, which `tol` lies below. Raise `tol`, or the precision"
+            f"does not decay: it is still {survey.height[end]:.2g} of its peak at "
+            f"x = {survey.x[end]:.2g}. Subtract its limits first"
         )
+    elif best[0] < 30 * eps * (1 + abs(lam.real / lam.imag)):
+        reason = "is resolved down to rounding, and `tol` is smaller. Raise it, or the precision"
     else:
-        reason = "converges too slowly, as it does with an oscillating tail, a kink or features far apart. Raise `tol` or `max_size`"
+        reason = (
+            "converges too slowly, as it does with an oscillating tail, a kink or features far "
+            "apart. Raise `tol` or `max_size`"
+        )
     raise ValueError(
-        f"`f` {reason}. The best accuracy reached was {best[0]:.2g} at size {best[1]}, for tol = {tol:g}."
+        f"`f` {reason}. The best accuracy reached was {best[0]:.2g} at size {best[1]}, "
+        f"for tol = {tol:g}."
     )
 
 
@@ -207,10 +212,7 @@ def _checker(
     t = np.random.default_rng(0).standard_cauchy(_BATCH)
     x = (float(basis.center) + float(basis.scale) * t).astype(survey.x.dtype)
     order = np.linspace(0, len(survey.x), _BATCH + 1).astype(int)
-    highest = [
-        a + survey.height[a : max(b, a + 1)].argmax()
-        for a, b in itertools.pairwise(order)
-    ]
+    highest = [a + survey.height[a : max(b, a + 1)].argmax() for a, b in itertools.pairwise(order)]
     values = np.concatenate([_sample(f, x), survey.values[..., highest]], -1)
     x = np.concatenate([x, survey.x[highest]])
     level = np.arange(basis.size) if basis.real else abs(2 * np.arange(basis.size) - basis.size + 1)

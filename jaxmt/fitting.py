@@ -140,17 +140,20 @@ def _fit(
 
 def _normalised(data: Samples) -> Samples:
     """The same problem with Σ weights·|y|² = 1, so that nothing under- or overflows."""
-    y, weights = lax.stop_gradient((jnp.where(data.weights == 0, 0, data.y), data.weights))
-    peak = abs(y).max(initial=0)
-    peak = jnp.where(peak > 0, peak, 1)
-    total = (squared(y / peak) * weights).sum()
-    total = jnp.where(total > 0, total, 1)
-    smoothing = None if data.smoothing is None else data.smoothing / total
-    return Samples(data.x, data.y / peak, data.weights / total, smoothing)
+
+    def unit(size: Array) -> Array:
+        return lax.stop_gradient(jnp.where(size > 0, size, 1))
+
+    heaviest = unit(data.weights.max(initial=0))
+    y = lax.stop_gradient(jnp.where(data.weights == 0, 0, data.y))
+    peak = unit(abs(y).max(initial=0))
+    norm = peak * unit(jnp.sqrt((squared(y / peak) * (data.weights / heaviest)).sum()))
+    smoothing = None if data.smoothing is None else data.smoothing / heaviest
+    return Samples(data.x, data.y / norm, data.weights / heaviest, smoothing)
 
 
 class _State(NamedTuple):
-    count: Array
+    iteration: Array
     basis: Any
     model: Model
     damping: Array
@@ -180,10 +183,10 @@ def _descend(
         )
 
     def advance(state: _State) -> _State:
-        report(state.count / (tries + steps))
-        starting = state.count < tries
+        report(state.iteration / (tries + steps))
+        starting = state.iteration < tries
         step, predicted = _newton(state.model, state.damping)
-        start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.count, tries - 1)], starts)
+        start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.iteration, tries - 1)], starts)
         trial = _select(starting, start, move(state.basis, names, step))
         model = projection.linearise(trial._cast(trial._dtype), names, data)
         better = model.loss < state.model.loss
@@ -193,7 +196,9 @@ def _descend(
         basis, model = _select(better, (trial, model), (state.basis, state.model))
         # After a failure, stop once even a short step has nothing measurable to gain.
         done = settled(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(model.loss)
-        return _State(state.count + 1, basis, model, damping, done & (state.count + 1 >= tries))
+        return _State(
+            state.iteration + 1, basis, model, damping, done & (state.iteration + 1 >= tries)
+        )
 
     given = jax.tree.map(lambda leaf: leaf[0], starts)
     zero = jnp.zeros((), given._dtype)
@@ -202,7 +207,7 @@ def _descend(
     )
     first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
     last = lax.while_loop(
-        lambda s: ~s.done & (s.count < tries + steps), advance, settle(first, advance)
+        lambda s: ~s.done & (s.iteration < tries + steps), advance, settle(first, advance)
     )
     return last.basis, jnp.isfinite(last.model.loss) & settled(last.basis, last.model, zero, 1e-6)
 

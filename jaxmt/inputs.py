@@ -35,7 +35,7 @@ def integer(value: Any, name: str, low: int | None = None, high: int | None = No
     """A static whole number in [low, high]."""
     if isinstance(value, Tracer):
         raise TypeError(f"`{name}` must be static, but it is traced. Pass a Python integer.")
-    if isinstance(value, bool) or not hasattr(value, "__index__") or getattr(value, "shape", ()):
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"`{name}` must be an integer, but got {describe(value)}.")
     number = operator.index(value)
     if (low is not None and number < low) or (high is not None and number > high):
@@ -46,15 +46,18 @@ def integer(value: Any, name: str, low: int | None = None, high: int | None = No
 
 def _numeric(value: Any, name: str) -> tuple[Any, np.dtype | None]:
     """`value` as an array, and its precision if it has one of its own."""
+    if not isinstance(value, Array) and hasattr(value, "__jax_array__"):  # such as nnx.Param
+        value = value.__jax_array__()
     if isinstance(value, list | tuple) and not is_concrete(value):
         value = jnp.asarray(value)
+    array: Any
     if isinstance(value, Array):
         array, weak = value, getattr(value, "weak_type", False)
     else:
         weak = not all(hasattr(leaf, "__array__") for leaf in _innermost(value))
         try:
             array = np.asarray(value)
-            if array.dtype == object and value is not None:
+            if array.dtype == object and not any(isinstance(v, str | None) for v in array.flat):
                 array = array.astype(np.float64)
         except (TypeError, ValueError):
             array = np.asarray(None)
@@ -167,7 +170,7 @@ def require_finite_samples(values: Any, points: Any, name: str, variable: str = 
         where = np.argwhere(bad)
         index = tuple(where[np.argmin(abs(points[where[:, -1]]))])
         raise ValueError(
-            f"`{name}` is {values[index]} at {variable} = {points[index[-1]]:.6g}, and not finite at "
-            f"{bad.sum()} of {bad.size} samples. They reach out to |{variable}| = "
+            f"`{name}` is {values[index]} at {variable} = {points[index[-1]]:.6g}, and not "
+            f"finite at {bad.sum()} of {bad.size} samples. They reach |{variable}| = "
             f"{abs(points).max():.3g}, so write it in a form that does not overflow or divide by 0."
         )

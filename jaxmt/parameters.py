@@ -77,4 +77,5 @@ def from_unconstrained(basis: AnyBasis, params: Mapping[str, Data]) -> AnyBasis:
 @jax.jit
 def _from_unconstrained(basis: AnyBasis, params: dict[str, Array]) -> AnyBasis:
     basis = basis._cast(next(iter(params.values()), basis.scale).dtype) if params else basis
-    return basis._with(**{name: bound(basis, name, value) for name, value in params.items()})
+    leaves = {k: jnp.where(jnp.isnan(v), v, bound(basis, k, v)) for k, v in params.items()}
+    return basis._with(**leaves)

@@ -24,8 +24,8 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _rows(basis: Basis, coeffs: Data) -> np.ndarray:
-    _, checked = enter(basis, *prepare(basis, coeffs=coeffs), -1)
-    return np.asarray(checked).reshape(-1, basis.size)
+    (coeffs,) = prepare(basis, coeffs=coeffs)
+    return np.asarray(enter(basis, coeffs, -1)[1]).reshape(-1, basis.size)
 
 
 def _window(basis: Basis, rows: np.ndarray) -> np.ndarray:

@@ -91,7 +91,9 @@ def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
     coeffs = matmul(inverse, first[:size, size])
 
     def series(rows: Array) -> Array:
-        return sum((c * row for c, row in zip(coeffs[1:], rows[1:], strict=True)), coeffs[0] * rows[0])
+        return sum(
+            (c * row for c, row in zip(coeffs[1:], rows[1:], strict=True)), coeffs[0] * rows[0]
+        )
 
     second = gram([*functions, y - series(matrix), *map(series, changes)])
     overlap = second[:size, size:]
@@ -119,15 +121,12 @@ def starts(basis: Basis, names: Names, data: Samples) -> Any:
     share = share / share.sum()
     center = (share * x).sum()
     width = 3 * (share * abs(x - center)).sum()  # σ, for a Lorentzian
-    factors = [1.0] + [f for f in (2.0, 4.0, 8.0) if f * f <= basis.size]
-    guesses = {
-        "center": [center] * len(factors),
-        "scale": [jnp.sign(basis.scale) * width * f for f in factors],
+    factors = np.array([0, 1] + [f for f in (2, 4, 8) if f * f <= basis.size], width.dtype)
+    guesses = {"center": center, "scale": jnp.sign(basis.scale) * width * factors}
+    leaves = {
+        name: jnp.where(factors == 0, leaf, guesses.get(name, leaf) if name in names else leaf)
+        for name, leaf in basis._parameters.items()
     }
-    leaves = {}
-    for name, leaf in basis._parameters.items():
-        tried = guesses[name] if name in guesses and name in names else [leaf] * len(factors)
-        leaves[name] = jnp.stack([leaf, *tried])
     return basis._with(**leaves)
 
 
@@ -167,7 +166,9 @@ def stationary(basis: Basis, names: Names, data: Samples) -> Basis:
         zero = jnp.zeros_like(basis.scale, shape=len(names))
         _, change = jax.linearize(slope, zero, basis, data)
         still = jax.tree.map(jnp.zeros_like, (basis, data))
-        hessian = jnp.stack([change(zero + unit, *still) for unit in np.eye(len(names), dtype=zero.dtype)])
+        hessian = jnp.stack(
+            [change(zero + unit, *still) for unit in np.eye(len(names), dtype=zero.dtype)]
+        )
         inverse = jnp.linalg.pinv(hessian)
         step = -matmul(inverse, change(zero, *tangents))
         basis = after(basis, inverse)

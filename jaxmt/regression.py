@@ -117,7 +117,8 @@ def _refuse(name: str, values: Any, bad: np.ndarray, axis: int, rule: str) -> No
         )
         index = np.argwhere(bad)[0].tolist()
         raise ValueError(
-            f"`{name}{index}` is {values[tuple(index)]}, the first of {bad.sum()} that are not {rule}."
+            f"`{name}{index}` is {values[tuple(index)]}, the first of {bad.sum()} "
+            f"that are not {rule}."
         )
 
 

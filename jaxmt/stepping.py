@@ -45,7 +45,7 @@ def step_bound(times: Any, dt: Any) -> int:
         raise ValueError(f"`times` must be finite, but has {times[~np.isfinite(times)][0]}.")
     for k in np.flatnonzero(np.diff(times) < 0):
         raise ValueError(
-            f"`times` must not go backwards, but times[{k + 1}] = {times[k + 1]} follows {times[k]}."
+            f"`times` must not go backwards, but times[{k + 1}] = {times[k + 1]} < {times[k]}."
         )
     if not inputs.is_concrete(dt):
         return _TRACED_STEPS
@@ -75,7 +75,7 @@ def march(
     def interval(state: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         start, stop = ends
         count = jnp.maximum(jnp.ceil(lax.stop_gradient((stop - start) / dt) * (1 - 1e-6)), 1)
-        valid = (stop >= start) & (count <= bound)
+        valid = (stop >= start) & (dt > 0) & (count <= bound)
         h = (stop - start) / count * jnp.where(valid, 1, jnp.nan)
         steps = jnp.where(valid, count, 1).astype(jnp.int32)
 

@@ -146,8 +146,8 @@ def _expand_locally(basis: Basis, f: Callable[[Array], Any]) -> Array:
     coeffs = frame.expand_locally(basis._cast(basis._dtype), lambda x: samples(f, "f", x))
     if inputs.is_concrete(coeffs, basis) and not jnp.isfinite(coeffs).all():
         raise ValueError(
-            f"`f` has no finite Taylor-mode derivatives at the centre x = {basis.center}. A special "
-            "case there, as in `jnp.sinc` at 0, has this effect too. Move the centre."
+            f"`f` has no finite Taylor-mode derivatives at the centre x = {basis.center}. "
+            "A special case there, as in `jnp.sinc` at 0, has this effect too. Move the centre."
         )
     return coeffs
 

@@ -206,7 +206,7 @@ class Basis(abc.ABC):
 
     @property
     def _dtype(self) -> np.dtype:
-        dtype = getattr(self.scale, "dtype", float)
+        dtype: Any = getattr(self.scale, "dtype", None)
         return dtype if dtype in (np.float32, np.float64) else jnp.result_type(float)
 
     def _cast(self, dtype: DTypeLike) -> Self:

@@ -57,21 +57,20 @@ def _derivatives(function: Callable[[Array], Array], zero: Array, count: int) ->
     """The derivatives of order below `count` at 0, by Taylor mode. NaN if that goes wrong."""
     from jax.experimental.jet import jet
 
+    def slope(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda t: jax.jvp(g, (t,), (jnp.ones_like(t),))[1]
+
+    plain = jnp.concatenate([slope(function)(zero), slope(slope(function))(zero)], -1)
     try:
         with jax.disable_jit():  # Taylor mode cannot enter a custom rule that is inside `jit`
             value, series = jet(function, (zero,), ([zero + 1] + [zero] * max(count - 2, 2),))
-    except (KeyError, NotImplementedError, jax.errors.UnexpectedTracerError) as error:
+    except Exception as error:  # the function itself has just run, so the fault is jet's
         raise TypeError(
             "`f` uses an operation that Taylor-mode differentiation (jax.experimental.jet) has no "
             f"rule for, so write it another way. JAX reports: {str(error)[:80]}"
         ) from error
     derivatives = jnp.concatenate([value, *series], -1)
-
     # Taylor mode ignores custom derivative rules, such as that of sinc at 0.
-    def slope(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda t: jax.jvp(g, (t,), (jnp.ones_like(t),))[1]
-
-    plain = jnp.concatenate([slope(function)(zero), slope(slope(function))(zero)], -1)
     tolerance = math.sqrt(epsilon(plain.dtype)) * abs(derivatives[..., :4]).max(-1, keepdims=True)
     agree = (abs(plain - derivatives[..., 1:3]) <= tolerance).all(-1, keepdims=True)
     return jnp.where(agree, derivatives[..., :count], jnp.nan)

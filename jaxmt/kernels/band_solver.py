@@ -1,5 +1,6 @@
 """Linear systems with a band matrix."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,7 +26,10 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
         rhs = rhs + jnp.zeros_like(apply(frozen, rhs))  # the type that the solution will have
         live, (direct, adjoint) = vary_like((bands, factored), lambda: rhs)
         return lax.custom_linear_solve(
-            lambda x: apply(live, x), rhs, lambda _, b: _solve(*direct, b), lambda _, b: _solve(*adjoint, b)
+            lambda x: apply(live, x),
+            rhs,
+            lambda _, b: _solve(*direct, b),
+            lambda _, b: _solve(*adjoint, b),
         )
 
     return solve
@@ -36,8 +40,9 @@ def _solve(bands: Bands, factors: Any, rhs: Array) -> Array:
         return rhs / bands[0]
 
     def parallel(rhs: Array) -> Array:
-        first = substitute(factors, rhs)
-        return first + substitute(factors, rhs - apply(bands, first))
+        lower = max(0, -min(bands))
+        first = substitute(factors, rhs, lower)
+        return first + substitute(factors, rhs - apply(bands, first), lower)
 
     if not set(bands) <= {-1, 0, 1}:
         return parallel(rhs)
@@ -116,13 +121,13 @@ def factorise(bands: Bands) -> Any:
     # The first `lower` and last `upper` of the remaining unknowns lie outside the matrix.
     inverse = _eliminate(stairs[:, lower : lower + width])
     ends = jnp.pad(inverse, ((lower, upper), (0, 0), (0, 0)))
-    return scales, levels, ends, jnp.zeros((lower, 0))
+    return scales, levels, ends
 
 
-@jax.jit
-def substitute(factors: Any, rhs: Array) -> Array:
-    """Solve with the result of `factorise`."""
-    scales, levels, ends, margin = factors
+@functools.partial(jax.jit, static_argnums=2)
+def substitute(factors: Any, rhs: Array, lower: int) -> Array:
+    """Solve with the result of `factorise`, for a matrix with `lower` subdiagonals."""
+    scales, levels, ends = factors
     width, size, batch = ends.shape[1], rhs.shape[-1], rhs.shape[:-1]
     count = -(-size // width)
     f = pad_to(rhs * scales, count * width).reshape(*batch, count, width).swapaxes(-1, -2)
@@ -142,4 +147,4 @@ def substitute(factors: Any, rhs: Array) -> Array:
         [spans[..., :width, :count], spans[..., width:, count - 1 : count]], -1
     )
     unknowns = blocks.swapaxes(-1, -2).reshape(*batch, (count + 1) * width)
-    return unknowns[..., len(margin) : len(margin) + size]
+    return unknowns[..., lower : lower + size]

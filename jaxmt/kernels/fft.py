@@ -26,7 +26,7 @@ def _split_fft(values: Array) -> Array:
     length, dtype = values.shape[-1], values.real.dtype
     quarters = values.reshape(*values.shape[:-1], 4, 1, length // 4)
     signs = cast(np.array([1, -1j, -1, 1j]) ** np.arange(4)[:, None], dtype)[..., None]
-    folded = sum(quarters[..., k, :, :] * signs[k] for k in range(4))
+    a, b, c, d = (quarters[..., k, :, :] * signs[k] for k in range(4))
     twiddles = cis(lax.iota(dtype, 4)[:, None] * lax.iota(dtype, length // 4) / -length)
-    spectra = jnp.fft.fft(times(folded, twiddles))
+    spectra = jnp.fft.fft(times(a + b + c + d, twiddles))
     return spectra.swapaxes(-1, -2).reshape(values.shape)

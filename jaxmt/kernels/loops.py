@@ -1,5 +1,6 @@
 """Loops that keep reverse-mode memory small and work under `shard_map`."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -23,8 +24,9 @@ def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    zero = sum(jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(trial()))
-    return jax.tree.map(lambda leaf: jnp.where(zero, leaf, leaf), tree)
+    zeros = [jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(trial())]
+    zero = functools.reduce(jnp.logical_or, zeros)
+    return jax.tree.map(lambda leaf: leaf + zero, tree)
 
 
 def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:

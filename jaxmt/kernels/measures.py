@@ -21,8 +21,8 @@ _TO_LEGENDRE = (
 _EPS = float(np.finfo(float).eps)
 _MAX_PANELS = 2048
 _TOO_SLOW = (
-    "`weight` must decay faster than any power, and must not underflow where the polynomials "
-    "still matter, but {}. Use a weight that decays faster, a bounded `support` or a smaller `size`."
+    "`weight` must decay faster than any power, and not underflow where the polynomials "
+    "still matter, but {}. Use a faster decay, a bounded `support` or a smaller `size`."
 )
 
 

@@ -112,14 +112,17 @@ def _window(width: int) -> tuple[float, list[list[float]]]:
     """A Kaiser–Bessel window: its β, and a polynomial on [−1, 1] for each cell of its left half."""
     beta = 2.34 * width
 
-    def on_cell(s: np.ndarray, cell: int) -> np.ndarray:
+    def on_cell(cell: int, s: Any) -> Any:
         x = (2 * cell + 1 - width - s) / width
         # I₀(β√(1 − x²)) by its series, in extended precision where the machine has it.
         square = np.longdouble(beta) ** 2 / 4 * (1 - x.astype(np.longdouble) ** 2)
         total = 1 + np.cumprod(square / np.arange(1, 80)[:, None] ** 2, axis=0).sum(0)
         return (total * beta / (width * math.sinh(beta))).astype(np.float64)
 
-    cells = [chebyshev.chebinterpolate(on_cell, width - 1, (cell,)) for cell in range(width // 2)]
+    cells = [
+        chebyshev.chebinterpolate(functools.partial(on_cell, cell), width - 1)
+        for cell in range(width // 2)
+    ]
     return beta, [chebyshev.cheb2poly(cell).tolist() for cell in cells]
 
 

@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import close, gaussian, lorentzian
+
+import jaxmt
+
+
+@pytest.mark.parametrize(
+    ("shape", "center", "width", "limit"),
+    [
+        (gaussian, 1580, 2, 128),
+        (gaussian, 0, 1e-14, 128),
+        (lorentzian, 1580, 2, 32),
+        (lorentzian, 3e-13, 1e-14, 32),
+        (lambda t: gaussian(t) * jnp.cos(10 * t), 0, 1, 512),
+        (lambda t: jnp.stack([gaussian(t) * jnp.exp(2j * t), 1e-9 * lorentzian(t)]), 1, 1, 256),
+        (lambda t: gaussian(t) + gaussian(t - 40), 0, 1, 1024),
+    ],
+    ids=[
+        "far",
+        "narrow",
+        "far Lorentzian",
+        "narrow Lorentzian",
+        "packet",
+        "complex batch",
+        "two peaks",
+    ],
+)
+def test_approximate(shape, center, width, limit, rng):
+    def f(x):
+        return shape((x - center) / width)
+
+    basis, coeffs = jaxmt.approximate(f, tol=1e-12)
+    x = center + width * rng.uniform(-5, 45, 500)
+    exact = np.asarray(f(x))
+    assert basis.size <= limit
+    assert basis.real == np.isrealobj(exact)
+    close((jaxmt.evaluate(basis, coeffs, x) - exact) / abs(exact).max(-1, keepdims=True), 0, 1e-12)
+
+
+def test_single_precision_and_a_hint(single):
+    basis, coeffs = jaxmt.approximate(lambda x: gaussian(x - 3), near=3.0)
+    close(jaxmt.evaluate(basis, coeffs, [3, 4]), [1, np.exp(-1)], 1e-5)
+
+
+def test_the_zero_function():
+    basis, coeffs = jaxmt.approximate(jnp.zeros_like)
+    close(coeffs, np.zeros(basis.size), 0)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "message"),
+    [
+        (jnp.tanh, {}, "does not decay.*accuracy reached"),
+        (lambda x: jnp.sin(x) * lorentzian(x), {"max_size": 1024}, r"too slowly.*reached was \d"),
+        (gaussian, {"tol": 1e-18, "max_size": 256}, "rounding"),
+        (gaussian, {"tol": 0}, "`tol` must"),
+        (lambda x: jnp.sqrt(x) * gaussian(x), {}, "nan at x = -"),
+    ],
+)
+def test_approximate_says_why_it_fails(f, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxmt.approximate(f, **options)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [jaxmt.MalmquistTakenaka(32), jaxmt.MalmquistTakenaka(32, real=True), jaxmt.Hermite(32)],
+)
+def test_truncation_error_tracks_the_true_one(basis):
+    wide = basis.replace(size=512)
+    exact = jaxmt.expand(wide, lambda x: gaussian(x / 3))
+    coeffs = jaxmt.resize(wide, exact, 32)[1]
+    error = np.sqrt(1 - (np.linalg.norm(coeffs) / np.linalg.norm(exact)) ** 2)
+    assert error / 3 < jaxmt.truncation_error(basis, 1e-200 * coeffs) < 10 * error
+
+
+def test_truncation_error_of_zero():
+    value, grad = jax.value_and_grad(jaxmt.truncation_error, 1)(
+        jaxmt.MalmquistTakenaka(8), jnp.zeros(8)
+    )
+    close(np.append(grad, value), 0, 0)

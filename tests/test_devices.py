@@ -1,0 +1,142 @@
+"""Sharded batches, several processes, and lowering for accelerators.
+
+By default each verb meets a selection of the bases. `pytest -m exhaustive` runs the rest.
+"""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import data_parallel
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from oracles import close, random
+from verbs import VERBS, verbs_for
+
+import jaxmt
+
+BASES = {
+    "MT": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j),
+    "MT real": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j, real=True),
+    "FL": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j),
+    "FL real": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j, real=True),
+}
+OTHERS = {
+    "Hermite": lambda: jaxmt.Hermite(8, omega=0.5),
+    "PW": lambda: jaxmt.PaleyWiener(4, jax.numpy.ones_like, (-1, 1)),
+}
+ROUTINE = {
+    "MT": set(VERBS),
+    "MT real": {"analyze", "synthesize", "to_complex", "differentiate", "hilbert"},
+    "FL": {"analyze", "evaluate few"},
+    "FL real": {"synthesize", "evaluate many"},
+    "Hermite": {"analyze", "evaluate few"},
+    "PW": {"synthesize", "evaluate few", "fourier"},
+}
+
+
+def cases(bases):
+    return [
+        pytest.param(
+            build,
+            name,
+            id=f"{label}-{name}",
+            marks=() if name in ROUTINE[label] else pytest.mark.exhaustive,
+        )
+        for label, build in bases.items()
+        for name in (ROUTINE[label] if label in OTHERS else verbs_for(build()))
+    ]
+
+
+def arguments(build, rng):
+    basis = build()
+    return basis, (0.3 * random(rng, (4, basis.size), basis.real)).astype(
+        np.float32 if basis.real else np.complex64
+    )
+
+
+def run_sharded(function, mesh, basis, coeffs):
+    coeffs = jax.device_put(coeffs, NamedSharding(mesh, PartitionSpec("rows")))
+    with jax.set_mesh(mesh):
+        program = jax.jit(function).lower(basis, coeffs).compile()
+        pattern = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+        return program(basis, coeffs), set(re.findall(pattern, program.as_text()))
+
+
+@pytest.mark.parametrize(("build", "name"), sorted(cases(BASES), key=lambda case: case.id))
+def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
+    verb, args, rows = VERBS[name], arguments(build, rng), PartitionSpec("rows")
+    expected = np.asarray(jax.jit(verb)(*args))
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
+    runs = [
+        (jax.shard_map(verb, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows), set())
+    ]
+    if jax.__version_info__ >= (0, 12, 1):  # earlier ones gather before an FFT
+        # Under `jit`, a batch of fits is one loop, whose devices must agree when to stop.
+        runs.append((verb, {"all-reduce"} if name == "fit" else set()))
+    for function, allowed in runs:
+        result, collectives = run_sharded(function, mesh, *args)
+        assert collectives <= allowed
+        assert len(result.sharding.device_set) == 4
+        close(result, expected, 1e-4 * abs(expected).max())
+
+
+def test_gradient_of_shared_leaves_under_shard_map(rng):
+    def loss(basis, coeffs):
+        return abs(VERBS["evaluate many"](basis, VERBS["solve first"](basis, coeffs))).sum(
+            keepdims=True
+        )
+
+    mesh, rows = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+    sharded = jax.shard_map(loss, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows)
+    args = BASES["MT"](), random(rng, (4, 16))
+    one, many = (jax.jit(jax.grad(lambda *a, f=f: f(*a).sum()))(*args) for f in (loss, sharded))
+    close(many.lam, one.lam, 1e-8)
+
+
+# Each has a complex64 kernel: in jaxlib's cuSOLVER bindings, or as an XLA expander on a TPU.
+LIBRARY_CALLS = re.compile(
+    r"cusolver_(geqrf|orgqr|getrf|syevd|gesvdj?)_ffi|cu_lu_pivots_to_permutation|cublas_\w+_batched_ffi"
+    r"|Qr|ProductOfElementaryHouseholderReflectors|LuDecomposition|Eigh"
+)
+
+
+@pytest.mark.parametrize(("build", "name"), sorted(cases(BASES | OTHERS), key=lambda case: case.id))
+def test_value_and_gradient_lower_for_accelerators(build, name, rng, single):
+    function = jax.jit(jax.value_and_grad(lambda b, c: abs(VERBS[name](b, c)).sum(), (0, 1)))
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(
+        *arguments(build, rng)
+    ).mlir_module()
+    assert not re.search(r"[x<]f64>", text)
+    assert all(LIBRARY_CALLS.fullmatch(call) for call in re.findall(r"custom_call @(\w+)", text))
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)
+
+
+def test_training_step_across_two_processes(single):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, data_parallel.__file__, str(port), str(rank)],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=environment | {"JAX_PLATFORMS": "cpu"},
+        )
+        for rank in range(2)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=180)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    expected = jax.jit(data_parallel.step)(data_parallel.Y)
+    assert abs(np.array(expected) - [0, 1, 0.5]).min() > 1e-3
+    for output in outputs:
+        close(json.loads(output.splitlines()[-1]), expected, 1e-6)

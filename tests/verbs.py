@@ -1,0 +1,61 @@
+"""Each verb as a function of a basis and a batch of coefficients, for tests that cover them all."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmt
+
+
+def points(count):
+    return np.linspace(-6, 7, count, dtype=np.float32)
+
+
+def data(basis, c):
+    return jaxmt.evaluate(basis, c, points(40))
+
+
+def nonlinear(basis):
+    return lambda t, c: 0.1 * jaxmt.pointwise(basis, lambda x, u: u * u, c)
+
+
+VERBS = {
+    "synthesize": jaxmt.synthesize,
+    "analyze": lambda b, c: jaxmt.analyze(b, c[:, :1] / (1 + jaxmt.nodes(b) ** 2)),
+    "expand": lambda b, c: jaxmt.expand(b, lambda x: c[:, :1] * jnp.exp(-(x**2))),
+    "weights": lambda b, c: c[:, :1] / jaxmt.weights(b),
+    "basis_functions": lambda b, c: jaxmt.basis_functions(b, c[:, 0].real),
+    "evaluate few": lambda b, c: jaxmt.evaluate(b, c, points(3)),
+    "evaluate many": lambda b, c: jaxmt.evaluate(b, c, points(40_000)),
+    "resize": lambda b, c: jaxmt.resize(b, c, b.size + 4)[1],
+    "to_complex": lambda b, c: jaxmt.to_complex(b, c)[1],
+    "to_real": lambda b, c: jaxmt.to_real(b, c)[1],
+    "differentiate": lambda b, c: jaxmt.differentiate(b, c, 2),
+    "solve first": lambda b, c: jaxmt.differentiation_matrix(b).shift(2.0).solve(c),
+    "solve second": lambda b, c: jaxmt.differentiation_matrix(b, 2).shift(-2.0).solve(c),
+    "multiply": lambda b, c: jaxmt.multiply(b, c, c),
+    "pointwise": lambda b, c: jaxmt.pointwise(b, lambda x, u: jnp.tanh(x) * u, c),
+    "integrate": lambda b, c: (
+        jaxmt.integrate(b, c, -1.0, points(3)) + jaxmt.integrate(b, c)[:, None]
+    ),
+    "hilbert": jaxmt.hilbert,
+    "cauchy": lambda b, c: jaxmt.cauchy(b, c, points(5) * (1 + 1j)),
+    "fourier": lambda b, c: jaxmt.fourier(b, c, points(5)),
+    "fractional_laplacian": lambda b, c: jaxmt.fractional_laplacian(b, c, 0.3)[1],
+    "truncation_error": jaxmt.truncation_error,
+    "least_squares": lambda b, c: jaxmt.least_squares(b, points(40), data(b, c), smoothing=0.1),
+    "fit": lambda b, c: jax.vmap(lambda y: jaxmt.fit(b.replace(size=2), points(40), y).basis.scale)(
+        1 / (1 + points(40) ** 2) + 0.01 * data(b, c)
+    ),
+    "evolve": lambda b, c: jaxmt.evolve(
+        b, c, [0, 0.02], symbol=lambda xi: -(xi**2), nonlinear=nonlinear(b), dt=0.01
+    )[-1],
+    "schrodinger": lambda b, c: jaxmt.schrodinger(
+        b, c, [0, 0.01], potential=lambda t, x: 1 / (1 + x**2), dt=0.01
+    )[-1],
+}
+
+
+def verbs_for(basis):
+    skipped = () if isinstance(basis, jaxmt.MalmquistTakenaka) else ("multiply", "integrate")
+    return {name: verb for name, verb in VERBS.items() if name not in skipped}
