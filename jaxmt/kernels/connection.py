@@ -113,9 +113,9 @@ def _correlate(values: Array, kernel: Array, *, adjoint: bool = False) -> Array:
     """Σₙ kernel[n − k]·values[n] over n ≥ k, or the transposed sum, by FFT."""
     count = values.shape[-1]
     length = 4 * next_fast_len((count + 1) // 2, real=True)
-    spectrum = fft(pad_to(kernel / length, length))
+    spectrum = fft(pad_to(kernel, length))
     product = times(fft(pad_to(values, length)), spectrum if adjoint else spectrum.conj())
-    return pad_to(fft(product.conj()), count).conj()
+    return pad_to(fft(product, inverse=True), count)
 
 
 def _power_factors(alpha: Array, count: int) -> tuple[Array, Array, Array]:

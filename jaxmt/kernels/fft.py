@@ -10,23 +10,23 @@ from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import as_complex, cast, times
 
 
-def fft(values: Array) -> Array:
-    """`jnp.fft.fft`, with a long row first split into four on a CPU.
+def fft(values: Array, *, inverse: bool = False) -> Array:
+    """`jnp.fft.fft` or its inverse, with a long row first split into four on a CPU.
 
     That back end spreads only whole rows over its cores and vector lanes.
     """
     values, length = as_complex(values), values.shape[-1]
+    plain = jnp.fft.ifft if inverse else jnp.fft.fft
     if length < 2**15 or length % 4 or math.prod(values.shape[:-1]) >= 4:
-        return jnp.fft.fft(values)
-    return lax.platform_dependent(values, cpu=_split_fft, default=jnp.fft.fft)
+        return plain(values)
 
+    def split(values: Array) -> Array:
+        """One radix-4 step of decimation in frequency."""
+        sign, dtype = 1 if inverse else -1, values.real.dtype
+        quarters = values.reshape(*values.shape[:-1], 4, 1, length // 4)
+        roots = (sign * 1j) ** np.outer(range(4), range(4)) / (4 if inverse else 1)
+        a, b, c, d = (quarters[..., k, :, :] * cast(roots[k, :, None], dtype) for k in range(4))
+        twiddles = cis(lax.iota(dtype, 4)[:, None] * lax.iota(dtype, length // 4) / (sign * length))
+        return plain(times(a + b + c + d, twiddles)).swapaxes(-1, -2).reshape(values.shape)
 
-def _split_fft(values: Array) -> Array:
-    """One radix-4 step of decimation in frequency."""
-    length, dtype = values.shape[-1], values.real.dtype
-    quarters = values.reshape(*values.shape[:-1], 4, 1, length // 4)
-    signs = cast(np.array([1, -1j, -1, 1j]) ** np.arange(4)[:, None], dtype)[..., None]
-    a, b, c, d = (quarters[..., k, :, :] * signs[k] for k in range(4))
-    twiddles = cis(lax.iota(dtype, 4)[:, None] * lax.iota(dtype, length // 4) / -length)
-    spectra = jnp.fft.fft(times(a + b + c + d, twiddles))
-    return spectra.swapaxes(-1, -2).reshape(values.shape)
+    return lax.platform_dependent(values, cpu=split, default=plain)

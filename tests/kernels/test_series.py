@@ -32,3 +32,4 @@ def test_power_series_in_blocks(rng):
 def test_split_fft_equals_numpy(rng):
     values = random(rng, (2, 4 * 8640))
     close(jax.jit(fft)(values), np.fft.fft(values), 1e-12)
+    close(jax.jit(lambda v: fft(v, inverse=True))(values), np.fft.ifft(values), 1e-16)
