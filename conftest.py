@@ -6,7 +6,7 @@ from importlib.metadata import version
 # The tests spend their time compiling small programs, not running them. To test the code
 # that users get, set XLA_FLAGS to anything, even to nothing.
 QUICK = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
+if version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):  # later ones lack this flag
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("MPLBACKEND", "Agg")

@@ -17,6 +17,8 @@ from jaxmt.bases.basis import Basis, require_basis
 def prepare(basis: Basis, **named: inputs.Data) -> list[Any]:
     """Check the basis, and bring the array arguments to one precision."""
     require_basis(basis)
+    if inputs.are_ready(named.values()):
+        return list(named.values())
     return inputs.arrays(basis._dtype, **named)
 
 

@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, with errors that name the cause."""
 
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -33,9 +34,11 @@ def describe(value: Any) -> str:
 
 def integer(value: Any, name: str, low: int | None = None, high: int | None = None) -> int:
     """A static whole number in [low, high]."""
+    if type(value) is int and low is None:  # `axis`, on every call
+        return value
     if isinstance(value, Tracer):
         raise TypeError(f"`{name}` must be static, but it is traced. Pass a Python integer.")
-    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value) > 0:
         raise TypeError(f"`{name}` must be an integer, but got {describe(value)}.")
     number = operator.index(value)
     if (low is not None and number < low) or (high is not None and number > high):
@@ -84,19 +87,21 @@ def _innermost(value: Any) -> list[Any]:
     return [value]
 
 
+def are_ready(values: Iterable[Any]) -> bool:
+    """Whether `arrays` would leave these as they are. Cheap enough for every call."""
+    kinds = {
+        _PRECISION.get(value.dtype) if isinstance(value, Array) and not value.weak_type else None
+        for value in values
+    }
+    return len(kinds) == 1 and None not in kinds
+
+
 def arrays(fallback: DTypeLike, **named: Data) -> list[Any]:
     """The arguments as real or complex arrays of one precision.
 
     That is the highest among them, and at least single. Python numbers, lists of them
     and integers have none. If no argument has, it is that of `fallback`.
     """
-    values = list(named.values())
-    ready = {
-        _PRECISION.get(value.dtype) if isinstance(value, Array) and not value.weak_type else None
-        for value in values
-    }
-    if len(ready) == 1 and None not in ready:
-        return values
     pairs = [_numeric(value, name) for name, value in named.items()]
     own = [precision for _, precision in pairs if precision is not None]
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*own) if own else real_dtype(fallback))

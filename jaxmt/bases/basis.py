@@ -114,8 +114,8 @@ class Basis(abc.ABC):
         """Whether `_series` beats a product with `_values` for a job of this shape."""
         return False
 
-    def _series(self, modes: Array, t: Array) -> Array:
-        """The series at any points, of shape (..., points)."""
+    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
+        """The series at any points, of shape (..., points). `tangent` hints at a transpose."""
         raise NotImplementedError
 
     @property

@@ -94,10 +94,10 @@ class FourierLaguerre(TwoSided):
     def _prefers_series(self, rows: int, points: int) -> bool:
         return self.size > 16 and super()._prefers_series(rows, points)
 
-    def _series(self, modes: Array, t: Array) -> Array:
+    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
         powers, lowest = self._powers(self._split(modes))
         k, _ = counting(0, powers.shape[-1], t.dtype)
-        sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0)
+        sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0, tangent)
         return self._sum_sides(times(sides, envelope(t, lowest)))
 
     # The transform. Analysis is the adjoint of synthesis under the graded rule.

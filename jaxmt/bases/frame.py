@@ -116,18 +116,18 @@ def functions(basis: Basis, x: Array) -> Array:
     return interleave(values.real, values.imag) if basis.real else as_complex(values)
 
 
-def _evaluate(basis: Basis, coeffs: Array, x: Array) -> Array:
+def _evaluate(basis: Basis, coeffs: Array, x: Array, tangent: bool = False) -> Array:
     if not basis._prefers_series(math.prod(coeffs.shape[:-1]), x.size):
         return in_chunks(lambda x: matmul(coeffs, functions(basis, x).T), x, basis._workspace)
     t, far = standardise(basis, x)
-    values = basis._series(basis._to_modes(coeffs), t)
+    values = basis._series(basis._to_modes(coeffs), t, tangent)
     return times(values.real if basis.real else values, jnp.where(far, 0, amplitude(basis, t)))
 
 
-_evaluate_moving = jax.custom_jvp(_evaluate)
+_evaluate_moving = jax.custom_jvp(_evaluate, nondiff_argnums=(3,))
 
 
-def _evaluate_moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _evaluate_moving_jvp(tangent: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Shifting and stretching a series are tridiagonal maps of its coefficients.
 
     So the derivatives in λ and in the coefficients share one evaluation.
@@ -145,10 +145,10 @@ def _evaluate_moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         b = 1j * wide._couplings()[0] / basis.scale
         stretch = bands.apply({-1: pad(b, 1, -1), 1: b}, modes)
         changes.append(wide._from_modes(stretch) * dbasis.scale)
-    parts = [_evaluate_moving(wide, sum(changes[1:], changes[0]), x)] if changes else []
+    parts = [_evaluate_moving(wide, sum(changes[1:], changes[0]), x, True)] if changes else []
     if not isinstance(dx, SymbolicZero):
         parts.append(times(_evaluate_moving(wide, slope, x), dx))
-    return _evaluate_moving(basis, coeffs, x), sum(parts[1:], parts[0])
+    return _evaluate_moving(basis, coeffs, x, tangent), sum(parts[1:], parts[0])
 
 
 _evaluate_moving.defjvp(_evaluate_moving_jvp, symbolic_zeros=True)

@@ -79,10 +79,10 @@ class MalmquistTakenaka(TwoSided):
         n = cast(self._indices()[0], self._dtype) + (0 if self.delta is None else self.delta)
         return (n + 1) / 2, n + 0.5
 
-    def _series(self, modes: Array, t: Array) -> Array:
+    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
         n, xp = self._indices()
         modes = times(modes, cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype))
-        return times(fourier_series(modes, turns(t), self._modes.start), self._envelope(t))
+        return times(fourier_series(modes, turns(t), self._modes.start, tangent), self._envelope(t))
 
     def _powers(self, sides: Array) -> tuple[Array, None]:
         return sides * self._phases(-1) / _ROOT_PI, None

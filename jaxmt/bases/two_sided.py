@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmt import inputs
 from jaxmt.bases.basis import Basis
@@ -27,10 +27,11 @@ def envelope(t: Array, alpha: Array | None) -> Array:
         return (
             1 / (1 - 1j * t) if alpha is None else jnp.exp(-(1 + alpha / 2) * jnp.log(1 - 1j * t))
         )
-    plain = times(1 + 1j * t, 1 / (1 + t * t))
-    if alpha is None:
-        return plain
-    return times(times(plain, cis(alpha / 4 * turns(t))), jnp.exp(-alpha / 4 * jnp.log1p(t * t)))
+    top = 1 + 1j * t
+    if alpha is not None:
+        top = times(times(top, cis(alpha / 4 * turns(t))), jnp.exp(-alpha / 4 * jnp.log1p(t * t)))
+        return lax.complex(top.real / (1 + t * t), top.imag / (1 + t * t))
+    return times(top, 1 / (1 + t * t))
 
 
 class TwoSided(Basis):

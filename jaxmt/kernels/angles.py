@@ -44,8 +44,8 @@ def turns(t: Array) -> Array:
     r = jnp.where(low, a, jnp.where(high, -1, a - 1)) / jnp.where(low, 1, jnp.where(high, a, a + 1))
     offset = jnp.where(low, 0, jnp.where(high, 0.5, jnp.full_like(a, 0.25)))
     u = offset + r * horner(_arctan_polynomial(t.dtype == np.float64), r * r)
-    # The barrier keeps XLA from computing this again inside each consumer.
-    return lax.optimization_barrier(jnp.where(t < 0, -u, u))
+    # XLA repeats cheap operations inside each consumer, but never a division.
+    return u / jnp.where(t < 0, -1, jnp.ones_like(t))
 
 
 @turns.defjvp

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,31 +18,34 @@ from jaxmt.kernels.fft import fft
 from jaxmt.kernels.loops import in_chunks
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def fourier_series(coeffs: Array, u: Array, first: int) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def fourier_series(coeffs: Array, u: Array, first: int, tangent: bool = False) -> Array:
     """Σₖ coeffs[..., k]·exp(2πi(first + k)u) for u of shape (p,): a type-2 non-uniform FFT.
 
-    The modes must include 0. Takes O(n log n + p) time and memory.
+    The modes must include 0. Takes O(n log n + p) time and memory. If `tangent`, reverse mode
+    will transpose the call, which costs the window twice as much as the table.
     """
     reach = max(-first, first + coeffs.shape[-1] - 1, 1)
     length, terms, cost = _plan_table(reach, u.size, epsilon(u.dtype))
     fine = max(32, 1 << (4 * reach - 9).bit_length())
     width = 16 if u.dtype == np.float64 else 8
-    if cost <= _cost(fine, 0) + width * _cost(1, u.size):
+    if cost <= _cost(fine, 0) + width * _cost(1, u.size) * (1 + tangent):
         return by_table(coeffs, u, first, length, terms)
     return by_window(coeffs, u, first, fine, width)
 
 
-def _fourier_series_jvp(first: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _fourier_series_jvp(
+    first: int, tangent: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     # The slope is a series too. Differentiating the interpolant would cost digits.
     (coeffs, u), (dcoeffs, du) = primals, tangents
     parts = []
     if not isinstance(dcoeffs, SymbolicZero):
-        parts.append(fourier_series(dcoeffs, u, first))
+        parts.append(fourier_series(dcoeffs, u, first, True))
     if not isinstance(du, SymbolicZero):
         n, _ = counting(first, first + coeffs.shape[-1], u.dtype)
         parts.append(times(fourier_series(coeffs * cast(2j * np.pi * n, u.dtype), u, first), du))
-    return fourier_series(coeffs, u, first), sum(parts[1:], parts[0])
+    return fourier_series(coeffs, u, first, tangent), sum(parts[1:], parts[0])
 
 
 fourier_series.defjvp(_fourier_series_jvp, symbolic_zeros=True)
@@ -88,6 +92,16 @@ def _pick(grid: Array, index: Array) -> Array:
     return lax.gather(grid, index, numbers, (*grid.shape[:-1], 1), mode="promise_in_bounds")
 
 
+def _by_parts(interpolate: Callable[[Array], Array], grid: Array, u: Array) -> Array:
+    """Interpolate the real and the imaginary part, each in one fused loop.
+
+    XLA fuses a gather only if it has one consumer. Ending in a division, which XLA never
+    repeats, keeps that so however often the result is used.
+    """
+    one = 1 + 0 * u
+    return lax.complex(interpolate(grid.real) / one, interpolate(grid.imag) / one)
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Array:
     """Tabulate a short polynomial around each grid point, by one FFT for each power."""
@@ -103,8 +117,9 @@ def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Ar
 
     nearest = jnp.round(u * length)
     offset, index = 2 * (u * length - nearest), -nearest.astype(jnp.int32)
-    # Each gathered array is used once. Only then does XLA fuse all into one loop.
-    return horner([_pick(table[..., k, :], index) for k in range(terms)], offset)
+    return _by_parts(
+        lambda part: horner([_pick(part[..., k, :], index) for k in range(terms)], offset), table, u
+    )
 
 
 @functools.cache
@@ -138,12 +153,16 @@ def by_window(coeffs: Array, u: Array, first: int, length: int, width: int) -> A
 
     below = jnp.floor(u * length)
     offset, index = 2 * (u * length - below) - 1, -below.astype(jnp.int32)
-    parts = []
-    for k, cell in enumerate(cells):
-        even, odd = horner(cell[::2], offset**2), offset * horner(cell[1::2], offset**2)
-        parts.append(_pick(grid, index + width // 2 - 1 - k) * (even + odd))
-        parts.append(_pick(grid, index - width // 2 + k) * (even - odd))
-    return sum(parts[1:], parts[0])
+
+    def convolve(part: Array) -> Array:
+        total = jnp.zeros_like(u)
+        for k, cell in enumerate(cells):
+            even, odd = horner(cell[::2], offset**2), offset * horner(cell[1::2], offset**2)
+            total += _pick(part, index + width // 2 - 1 - k) * (even + odd)
+            total += _pick(part, index - width // 2 + k) * (even - odd)
+        return total
+
+    return _by_parts(convolve, grid, u)
 
 
 def _powers(w: Array, doublings: int) -> tuple[Array, Array]:
