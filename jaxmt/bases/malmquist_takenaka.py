@@ -125,7 +125,9 @@ class MalmquistTakenaka(TwoSided):
         if self.delta is not None:
             on_nodes *= cis(-sign * self.delta * cast(odd / (2 * size), self._dtype))
         k = n - self._modes.start
-        on_modes = powers_of_i(sign * (2 * k - n), xp) * xp.exp(k * (-sign * 1j * math.pi / size))
+        on_modes = powers_of_i(sign * (2 * (k % 2) - n), xp) * xp.exp(
+            k * (-sign * 1j * math.pi / size)
+        )
         return on_nodes, cast(on_modes, self._dtype)
 
     def _half_factors(self, sign: int) -> tuple[Any, Any, Any]:

@@ -45,6 +45,13 @@ def test_single_precision(size, real, single):
     np.testing.assert_allclose(far, 2 / np.tan(np.pi / 2 / size), rtol=3e-7)
 
 
+def test_phases_stay_exact_at_the_largest_size(single):
+    basis = MalmquistTakenaka(2**24)
+    _, on_modes = jax.jit(lambda basis: basis._factors(1))(basis)
+    n, k = np.arange(2**23 - 4, 2**23), np.arange(2**24 - 4, 2**24)
+    close(on_modes[-4:], (-1j) ** (n % 4) * (-1) ** k * np.exp(-1j * np.pi * k / 2**24), 1e-6)
+
+
 def test_discrete_orthonormality_as_printed():
     half, basis = 8, MalmquistTakenaka(16)
     x = np.tan((0.37 + np.arange(2 * half)) * np.pi / half / 2) / 2  # any equispaced angles
