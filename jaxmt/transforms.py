@@ -147,7 +147,7 @@ def _expand_locally(basis: Basis, f: Callable[[Array], Any]) -> Array:
     if inputs.is_concrete(coeffs, basis) and not jnp.isfinite(coeffs).all():
         raise ValueError(
             f"`f` has no finite Taylor-mode derivatives at the centre x = {basis.center}. "
-            "A special case there, as in `jnp.sinc` at 0, has this effect too. Move the centre."
+            "A special case there, such as a `where`, has this effect too. Move the centre."
         )
     return coeffs
 

@@ -70,7 +70,7 @@ def _derivatives(function: Callable[[Array], Array], zero: Array, count: int) ->
             f"rule for, so write it another way. JAX reports: {str(error)[:80]}"
         ) from error
     derivatives = jnp.concatenate([value, *series], -1)
-    # Taylor mode ignores custom derivative rules, such as that of sinc at 0.
+    # Taylor mode ignores custom derivative rules, which may hold the slope of a special case.
     tolerance = math.sqrt(epsilon(plain.dtype)) * abs(derivatives[..., :4]).max(-1, keepdims=True)
     agree = (abs(plain - derivatives[..., 1:3]) <= tolerance).all(-1, keepdims=True)
     return jnp.where(agree, derivatives[..., :count], jnp.nan)

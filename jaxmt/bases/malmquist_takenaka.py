@@ -20,7 +20,7 @@ from jaxmt.kernels.arrays import (
 from jaxmt.kernels.series import difference_quotient, fourier_series
 
 _ROOT_PI = math.sqrt(math.pi)
-_once = lax.optimization_barrier  # keeps a table from being computed again for each row
+_once = lax.optimization_barrier  # where XLA heeds it, a table is not recomputed for each row
 
 
 class MalmquistTakenaka(TwoSided):

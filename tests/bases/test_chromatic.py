@@ -57,8 +57,11 @@ def test_expand_is_batched_and_differentiable():
 
 
 def test_a_special_case_at_the_centre_is_refused():
+    """A custom rule holds the slope at 0, as that of `jnp.sinc` does in some versions of JAX."""
+    special = jax.custom_jvp(lambda x: jnp.where(x == 0, 0.0, jnp.sin(x)))
+    special.defjvps(lambda dx, _, x: dx * jnp.cos(x))
     with pytest.raises((TypeError, ValueError), match="Taylor"):
-        jaxmt.expand(Chromatic(6, jnp.ones_like, (-1, 1)), jnp.sinc)
+        jaxmt.expand(Chromatic(6, jnp.ones_like, (-1, 1)), special)
 
 
 @pytest.mark.parametrize(
