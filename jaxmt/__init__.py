@@ -1,6 +1,8 @@
 """Functions on the whole real line, in JAX: no box and no periodic wrap."""
 
-from jaxmt.adaptive import approximate, truncation_error
+import sys
+
+from jaxmt import old_names
 from jaxmt.banded import Banded
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.chromatic import Chromatic
@@ -8,14 +10,20 @@ from jaxmt.bases.fourier_laguerre import FourierLaguerre
 from jaxmt.bases.hermite import Hermite
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 from jaxmt.bases.paley_wiener import PaleyWiener
-from jaxmt.calculus import differentiate, differentiation_matrix, integrate, multiply, pointwise
-from jaxmt.evolution import evolve
-from jaxmt.fitting import Fit, fit
-from jaxmt.parameters import from_unconstrained, to_unconstrained
+from jaxmt.calculus import (
+    cauchy,
+    differentiate,
+    differentiation_matrix,
+    fourier,
+    fractional_laplacian,
+    hilbert,
+    integrate,
+    multiply,
+    pointwise,
+)
+from jaxmt.evolution import evolve, schrodinger
+from jaxmt.fitting import Fit, approximate, fit, from_unconstrained, least_squares, to_unconstrained
 from jaxmt.plotting import plot, plot_coefficients
-from jaxmt.quantum import schrodinger
-from jaxmt.regression import least_squares
-from jaxmt.spectral import cauchy, fourier, fractional_laplacian, hilbert
 from jaxmt.transforms import (
     analyze,
     basis_functions,
@@ -27,6 +35,7 @@ from jaxmt.transforms import (
     synthesize,
     to_complex,
     to_real,
+    truncation_error,
     weights,
 )
 
@@ -70,3 +79,5 @@ __all__ = [
     "truncation_error",
     "weights",
 ]
+
+old_names.install(sys.modules[__name__])

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt import inputs
-from jaxmt.inputs import Data
+from jaxmt.arguments.axes import axis_last
+from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
 from jaxmt.kernels import band_solver, bands
 from jaxmt.kernels.arrays import cast
 
@@ -41,8 +41,8 @@ class Banded:
     diagonals: Array
 
     def __init__(self, offsets: Sequence[int], diagonals: Data) -> None:
-        self.offsets = tuple(inputs.integer(offset, "offsets") for offset in offsets)
-        self.diagonals = jnp.asarray(inputs.arrays(float, diagonals=diagonals)[0])
+        self.offsets = tuple(integer(offset, "offsets") for offset in offsets)
+        self.diagonals = jnp.asarray(arrays(float, diagonals=diagonals)[0])
         shape = self.diagonals.shape
         if (
             len(shape) != 2
@@ -96,7 +96,7 @@ class Banded:
         if isinstance(other, Banded):
             self._require_shape(other)
             return _product(self, other)
-        return _apply(self, *inputs.arrays(self.dtype, coeffs=other))
+        return _apply(self, *arrays(self.dtype, coeffs=other))
 
     def __add__(self, other: "Banded") -> "Banded":
         if not isinstance(other, Banded):
@@ -108,21 +108,21 @@ class Banded:
         return self + -other
 
     def __mul__(self, factor: Data) -> "Banded":
-        factor = inputs.scalar(factor, "factor", self.dtype, real=False)
-        return Banded.tree_unflatten(self.offsets, [self.diagonals * factor])
+        value = parameter(factor, "factor", self.dtype, real=False)
+        return Banded.tree_unflatten(self.offsets, [self.diagonals * value])
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Data) -> "Banded":
-        return self * (1 / divisor)
+        return self * (1 / parameter(divisor, "divisor", self.dtype, real=False))
 
     def __neg__(self) -> "Banded":
         return self * -1
 
     def shift(self, a: Data) -> "Banded":
         """This matrix plus a·I."""
-        a = inputs.scalar(a, "a", self.dtype, real=False)
-        return self + Banded.tree_unflatten((0,), [jnp.broadcast_to(a, (1, self.shape[0]))])
+        value = parameter(a, "a", self.dtype, real=False)
+        return self + Banded.tree_unflatten((0,), [jnp.broadcast_to(value, (1, self.shape[0]))])
 
     def solve(self, rhs: Data, axis: int = -1) -> Array:
         """The x with `self @ x == rhs`, in O(size) time and memory for each row.
@@ -130,7 +130,7 @@ class Banded:
         Gradients come from a solve with the transpose. An exactly singular matrix gives
         values that are not finite.
         """
-        return _solve(self, *inputs.arrays(self.dtype, rhs=rhs), inputs.integer(axis, "axis"))
+        return _solve(self, *arrays(self.dtype, rhs=rhs), integer(axis, "axis"))
 
     def todense(self) -> Array:
         """The full matrix. Refuses sizes above 2¹⁵."""
@@ -154,11 +154,11 @@ class Banded:
         return BCOO(entries, shape=self.shape, unique_indices=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        stored = np.asarray(self.diagonals) if inputs.is_concrete(self) else self.diagonals
+        stored = np.asarray(self.diagonals) if is_concrete(self) else self.diagonals
         return Banded, (self.offsets, stored)
 
     def __repr__(self) -> str:
-        return f"Banded(offsets={self.offsets}, diagonals={inputs.describe(self.diagonals)})"
+        return f"Banded(offsets={self.offsets}, diagonals={describe(self.diagonals)})"
 
 
 def from_bands(diagonals: bands.Bands) -> Banded:
@@ -169,7 +169,7 @@ def from_bands(diagonals: bands.Bands) -> Banded:
 
 @jax.jit
 def _apply(matrix: Banded, coeffs: Array) -> Array:
-    coeffs = inputs.axis_last(coeffs, "coeffs", -1, matrix.shape[0], "entries")
+    coeffs = axis_last(coeffs, "coeffs", -1, matrix.shape[0], "entries")
     return bands.apply(matrix._bands(coeffs.dtype), coeffs)
 
 
@@ -186,14 +186,10 @@ def _sum(left: Banded, right: Banded) -> Banded:
 
 @jax.jit
 def _dense(matrix: Banded) -> Array:
-    index = jnp.arange(matrix.shape[0], dtype=jnp.int32)
-    parts = [
-        jnp.where(index - index[:, None] == k, b[:, None], 0) for k, b in matrix._bands().items()
-    ]
-    return sum(parts[1:], parts[0])
+    return bands.dense(matrix._bands())
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _solve(matrix: Banded, rhs: Array, axis: int) -> Array:
-    rhs = inputs.axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
+    rhs = axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
     return jnp.moveaxis(band_solver.solver(matrix._bands(rhs.dtype))(rhs), -1, axis)

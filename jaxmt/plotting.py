@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.compiled import enter, prepare
-from jaxmt.inputs import Data
 from jaxmt.transforms import evaluate, indices
+from jaxmt.verb import coefficients, convert
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,13 +24,13 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _rows(basis: Basis, coeffs: Data) -> np.ndarray:
-    (coeffs,) = prepare(basis, coeffs=coeffs)
-    return np.asarray(enter(basis, coeffs, -1)[1]).reshape(-1, basis.size)
+    (coeffs,) = convert(basis, coeffs=coeffs)
+    return np.asarray(coefficients(basis, coeffs, -1)).reshape(-1, basis.size)
 
 
 def _window(basis: Basis, rows: np.ndarray) -> np.ndarray:
     """Points across the range where the functions reach 2% of their largest value."""
-    x = float(basis.center) + abs(float(basis.scale)) * np.sinh(np.linspace(-7, 7, 4001)) / 4
+    x = basis.cast(basis.dtype).survey_points()
     height = np.nan_to_num(abs(np.asarray(evaluate(basis, rows, x)))).max(0, initial=0)
     visible = np.flatnonzero(height >= 0.02 * height.max())
     low, high = x[max(visible[0] - 1, 0)], x[min(visible[-1] + 1, len(x) - 1)]
@@ -47,7 +47,7 @@ def plot(basis: Basis, coeffs: Data, ax: "Axes | None" = None, *, x: Data | None
     1
     """
     rows = _rows(basis, coeffs)
-    x = _window(basis, rows) if x is None else np.ravel(x)
+    x = _window(basis, rows) if x is None else np.asarray(x).ravel()
     ax = _axes(ax)
     for values in np.asarray(evaluate(basis, rows, x)):
         (line,) = ax.plot(x, values.real)

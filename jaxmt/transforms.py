@@ -1,23 +1,21 @@
 """Between functions, values and coefficients."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt import inputs
-from jaxmt.bases import frame
-from jaxmt.bases.basis import Basis, require_basis
-from jaxmt.compiled import enter, prepare, require_form, samples
-from jaxmt.inputs import Data, axis_back, integer
-from jaxmt.kernels.arrays import as_complex
+from jaxmt.arguments.axes import at_points, axis_last
+from jaxmt.arguments.conversion import Data, integer
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.bases.basis import AnyBasis, Basis, require_basis
+from jaxmt.bases.capabilities import Local, Orthonormal, RealForm
+from jaxmt.kernels.arrays import squared
 from jaxmt.kernels.loops import in_chunks
-
-AnyBasis = TypeVar("AnyBasis", bound=Basis)
+from jaxmt.verb import coefficient_verb, in_form, real_array, verb
 
 
 def indices(basis: Basis) -> np.ndarray:
@@ -27,10 +25,11 @@ def indices(basis: Basis) -> np.ndarray:
     array([-2, -1,  0,  1])
     """
     require_basis(basis)
-    return np.arange(basis._modes.start, basis._modes.stop).repeat(2 if basis.real else 1)
+    return basis.indices()
 
 
-def nodes(basis: Basis) -> Array:
+@verb
+def nodes(basis: Orthonormal) -> Array:
     """The points at which `analyze` takes values: ascending if σ > 0, and all finite.
 
     There are `size` of them for Malmquist–Takenaka and Hermite, and more otherwise.
@@ -38,52 +37,33 @@ def nodes(basis: Basis) -> Array:
     >>> print(jaxmt.nodes(jaxmt.MalmquistTakenaka(2, lam=3 + 1j)).round(5))
     [2. 4.]
     """
-    require_basis(basis)
-    basis._require("inner product", "nodes")
-    return _nodes(basis)
+    return basis.rule()[0]
 
 
-@jax.jit
-def _nodes(basis: Basis) -> Array:
-    return frame.nodes(basis._cast(basis._dtype))
-
-
-def weights(basis: Basis) -> Array:
+@verb
+def weights(basis: Orthonormal) -> Array:
     """The weights w with ∫ f·conj(g) dx = Σ w·f·conj(g) at the nodes, for f and g in the span.
 
     >>> print(jaxmt.weights(jaxmt.MalmquistTakenaka(2, lam=1j)).round(4))
     [3.1416 3.1416]
     """
-    require_basis(basis)
-    basis._require("inner product", "weights")
-    return _weights(basis)
+    return basis.rule()[1]
 
 
-@jax.jit
-def _weights(basis: Basis) -> Array:
-    basis = basis._cast(basis._dtype)
-    return abs(basis.scale) * basis._rule()[1]
-
-
+@verb
 def basis_functions(basis: Basis, x: Data) -> Array:
     """φₙ(x), of shape `x.shape + (size,)`. Takes O(size × points).
 
     >>> jaxmt.basis_functions(jaxmt.MalmquistTakenaka(8), [0.0, 1.0, 2.0]).shape
     (3, 8)
     """
-    return _basis_functions(basis, *prepare(basis, x=x))
-
-
-@jax.jit
-def _basis_functions(basis: Basis, x: Array) -> Array:
-    inputs.require_real(x, "x")
-    basis = basis._cast(x.dtype)
-    width = basis._workspace - basis.size  # beyond the result itself
-    values = in_chunks(lambda x: frame.functions(basis, x).T, x.ravel(), width).T
+    x, width = real_array(x, "x"), basis.workspace - basis.size  # beyond the result itself
+    values = in_chunks(lambda x: basis.functions(x).T, x.ravel(), width).T
     return values.reshape(*x.shape, basis.size)
 
 
-def analyze(basis: Basis, values: Data, axis: int = -1) -> Array:
+@verb
+def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
     """Coefficients cₙ = ∫ f·conj(φₙ) dx from the values of f at the nodes. Exact on the span.
 
     Maps shape (..., nodes) to (..., size), in O(size·log size) for Malmquist–Takenaka
@@ -93,31 +73,20 @@ def analyze(basis: Basis, values: Data, axis: int = -1) -> Array:
     >>> print(jaxmt.analyze(basis, 1 / (1 + jaxmt.nodes(basis) ** 2))[0].round(4))
     1.2533
     """
-    return _analyze(basis, *prepare(basis, values=values), integer(axis, "axis"))
+    unit = "values, one per node,"
+    values = axis_last(in_form(basis, values, "values"), "values", axis, basis.node_count, unit)
+    return jnp.moveaxis(basis.analyze(values), -1, axis)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _analyze(basis: Basis, values: Array, axis: int) -> Array:
-    basis._require("inner product", "analyze")
-    require_form(basis, values, "values")
-    values = inputs.axis_last(values, "values", axis, basis._node_count, "values, one per node,")
-    return jnp.moveaxis(frame.analyze(basis._cast(values.dtype), values), -1, axis)
-
-
-def synthesize(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
+@coefficient_verb
+def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     """The values of Σ cₙφₙ at the nodes. Maps (..., size) to (..., nodes), as fast as `analyze`.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> print(jaxmt.synthesize(basis, [1.2533, 0.0]).round(4))
     [0.5 0.5]
     """
-    return _synthesize(basis, *prepare(basis, coeffs=coeffs), integer(axis, "axis"))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _synthesize(basis: Basis, coeffs: Array, axis: int) -> Array:
-    basis._require("inner product", "synthesize")
-    return jnp.moveaxis(frame.synthesize(*enter(basis, coeffs, axis)), -1, axis)
+    return basis.synthesize(coeffs)
 
 
 def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
@@ -131,28 +100,17 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     (2, 64)
     """
     require_basis(basis)
-    inputs.require_callable(f, "f", "of x (for values at the nodes, use `analyze`)")
-    if "inner product" not in basis._features:
-        return _expand_locally(basis, f)
+    require_callable(f, "f", "of x (for values at the nodes, use `analyze`)")
+    if isinstance(basis, Local):  # not compiled: XLA takes far longer than running it does
+        return basis.cast(basis.dtype).expand(lambda x: sample(f, "f", x))
     x = nodes(basis)
-    values = samples(f, "f", x)
-    require_form(basis, values, "f(x)")
-    inputs.require_finite_samples(values, x, "f")
+    values = in_form(basis, sample(f, "f", x), "f(x)")
+    require_finite_samples(values, x, "f")
     return analyze(basis, values)
 
 
-def _expand_locally(basis: Basis, f: Callable[[Array], Any]) -> Array:
-    # Not compiled as a whole: XLA takes far longer over Taylor mode than running it does.
-    coeffs = frame.expand_locally(basis._cast(basis._dtype), lambda x: samples(f, "f", x))
-    if inputs.is_concrete(coeffs, basis) and not jnp.isfinite(coeffs).all():
-        raise ValueError(
-            f"`f` has no finite Taylor-mode derivatives at the centre x = {basis.center}. "
-            "A special case there, such as a `where`, has this effect too. Move the centre."
-        )
-    return coeffs
-
-
-def evaluate(basis: Basis, coeffs: Data, x: Data, axis: int = -1) -> Array:
+@coefficient_verb
+def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1) -> Array:
     """Σ cₙφₙ(x) at any real x. The axes of `x` take the place of `axis`.
 
     Large Malmquist–Takenaka and Fourier–Laguerre jobs take O(size·log size + points)
@@ -163,17 +121,30 @@ def evaluate(basis: Basis, coeffs: Data, x: Data, axis: int = -1) -> Array:
     >>> print(jaxmt.evaluate(basis, coeffs, [0, 1, 2]).round(4))
     [1.  0.5 0.2]
     """
-    return _evaluate(basis, *prepare(basis, coeffs=coeffs, x=x), integer(axis, "axis"))
+    x = real_array(x, "x", "The order is evaluate(basis, coeffs, x). Off the axis, use `cauchy`.")
+    return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x), x)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _evaluate(basis: Basis, coeffs: Array, x: Array, axis: int) -> Array:
-    inputs.require_real(
-        x, "x", "The order is evaluate(basis, coeffs, x). Off the axis, use `cauchy`."
-    )
-    basis, coeffs = enter(basis, coeffs, axis)
-    coeffs = coeffs if basis.real else as_complex(coeffs)
-    return axis_back(frame.evaluate(basis, coeffs, x.ravel()), axis, x.shape)
+@coefficient_verb
+def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
+    """An estimate of the relative L² error: the share of the norm in the outermost eighth.
+
+    It overestimates where coefficients fall fast, and cannot see a feature that all nodes
+    miss. The result has one number for each row.
+
+    >>> basis = jaxmt.MalmquistTakenaka(16, lam=2j)
+    >>> print(f"{jaxmt.truncation_error(basis, jaxmt.expand(basis, lambda x: 1 / (1 + x**2))):.0e}")
+    1e-03
+    """
+    peak = jax.lax.stop_gradient(abs(coeffs).max(-1, keepdims=True))
+    energy = squared(coeffs / jnp.where(peak == 0, 1, peak))
+    outer, total = (energy * basis.outermost()).sum(-1), energy.sum(-1)
+    none = outer == 0
+    error = jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, outer) / jnp.where(none, 1, total)))
+    return basis.nan_if_invalid(error)
+
+
+# These three return the caller's own leaves, in their own precision.
 
 
 def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[AnyBasis, Array]:
@@ -182,16 +153,14 @@ def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[An
     >>> print(jaxmt.resize(jaxmt.MalmquistTakenaka(2), [1.0, 2.0], 4)[1])
     [0. 1. 2. 0.]
     """
-    (coeffs,), size = prepare(basis, coeffs=coeffs), integer(size, "size", 1, basis._max_size)
-    if basis.real and size % 2:
-        raise ValueError(f"A basis with `real=True` needs an even `size`, but got {size}.")
-    return basis._with(size=size), _resize(basis, coeffs, size, integer(axis, "axis"))
+    coeffs = _resize(basis, coeffs, size, axis)
+    return basis.with_fields(size=integer(size, "size")), coeffs
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@coefficient_verb
 def _resize(basis: Basis, coeffs: Array, size: int, axis: int) -> Array:
-    resized = frame.resize(*enter(basis, coeffs, axis), size)
-    return jnp.moveaxis(frame.propagate_invalid(*resized), -1, axis)
+    basis.check_size(integer(size, "size", 1, basis.max_size))
+    return basis.nan_if_invalid(basis.resize(coeffs, size)[1])
 
 
 def to_complex(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
@@ -200,14 +169,13 @@ def to_complex(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis,
     >>> jaxmt.to_complex(jaxmt.MalmquistTakenaka(2, real=True), [1.0, 0.0])[0]
     MalmquistTakenaka(2, lam=0.5j)
     """
-    (coeffs,) = prepare(basis, coeffs=coeffs)
-    return basis._with(real=False), _to_complex(basis, coeffs, integer(axis, "axis"))
+    coeffs = _to_complex(basis, coeffs, axis)
+    return basis.with_fields(real=False), coeffs
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@coefficient_verb
 def _to_complex(basis: Basis, coeffs: Array, axis: int) -> Array:
-    converted = frame.to_complex(*enter(basis, coeffs, axis))
-    return jnp.moveaxis(frame.propagate_invalid(*converted), -1, axis)
+    return basis.nan_if_invalid(basis.to_complex(coeffs)[1])
 
 
 def to_real(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
@@ -216,13 +184,11 @@ def to_real(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Ar
     >>> jaxmt.to_real(jaxmt.MalmquistTakenaka(3), [1j, 0, 2])[0]
     MalmquistTakenaka(4, lam=0.5j, real=True)
     """
-    (coeffs,) = prepare(basis, coeffs=coeffs)
-    basis._require("real form", "to_real")
-    real = basis._with(size=basis.size + basis.size % 2, real=True)
-    return real, _to_real(basis, coeffs, integer(axis, "axis"))
+    coeffs = _to_real(basis, coeffs, axis)
+    assert isinstance(basis, RealForm)
+    return basis.real_form(), coeffs
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _to_real(basis: Basis, coeffs: Array, axis: int) -> Array:
-    converted = frame.to_real(*enter(basis, coeffs, axis))
-    return jnp.moveaxis(frame.propagate_invalid(*converted), -1, axis)
+@coefficient_verb
+def _to_real(basis: RealForm, coeffs: Array, axis: int) -> Array:
+    return basis.nan_if_invalid(basis.real_part(coeffs))

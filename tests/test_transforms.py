@@ -118,3 +118,22 @@ def test_inside_scan():
         return 2 * jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), None
 
     close(jax.lax.scan(step, jnp.ones(8), length=3)[0], 8, 1e-13)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [jaxmt.MalmquistTakenaka(32), jaxmt.MalmquistTakenaka(32, real=True), jaxmt.Hermite(32)],
+)
+def test_truncation_error_tracks_the_true_one(basis):
+    wide = basis.replace(size=512)
+    exact = jaxmt.expand(wide, lambda x: gaussian(x / 3))
+    coeffs = jaxmt.resize(wide, exact, 32)[1]
+    error = np.sqrt(1 - (np.linalg.norm(coeffs) / np.linalg.norm(exact)) ** 2)
+    assert error / 3 < jaxmt.truncation_error(basis, 1e-200 * coeffs) < 10 * error
+
+
+def test_truncation_error_of_zero():
+    value, grad = jax.value_and_grad(jaxmt.truncation_error, 1)(
+        jaxmt.MalmquistTakenaka(8), jnp.zeros(8)
+    )
+    close(np.append(grad, value), 0, 0)

@@ -1,1 +1,35 @@
-"""The basis interface, the frame that all families share, and one file per family."""
+"""The interface of a basis, the parts that families share, and one file for each family."""
+
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import (
+    HalfPlanes,
+    LaguerreSpectra,
+    Local,
+    Orthonormal,
+    Rational,
+    RealForm,
+    Refinable,
+    Spectrum,
+)
+from jaxmt.bases.forms import TwoSided
+from jaxmt.bases.frame import Framed, FramedOrthonormal, FramedSpectrum
+from jaxmt.bases.leaves import Interval, Leaf, Scale
+
+__all__ = [
+    "Basis",
+    "Framed",
+    "FramedOrthonormal",
+    "FramedSpectrum",
+    "HalfPlanes",
+    "Interval",
+    "LaguerreSpectra",
+    "Leaf",
+    "Local",
+    "Orthonormal",
+    "Rational",
+    "RealForm",
+    "Refinable",
+    "Scale",
+    "Spectrum",
+    "TwoSided",
+]

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.arguments.conversion import is_concrete
+from jaxmt.bases.capabilities import Local
 from jaxmt.bases.weighted import Weighted
-from jaxmt.kernels.arrays import as_complex, epsilon, pad
+from jaxmt.kernels.arrays import as_complex, epsilon, pad, phases
 from jaxmt.kernels.loops import scan
 
 
-class Chromatic(Weighted):
+class Chromatic(Weighted, Local):
     """Chromatic expansions: local like a Taylor series, but band-limited and bounded.
 
     `expand` takes cₙ = (−i)ⁿ·pₙ(−i d/dt) f from derivatives at the centre, so f need not
@@ -29,28 +31,30 @@ class Chromatic(Weighted):
     _power = 1.0
     _height = math.sqrt(2 * math.pi)
 
-    @property
-    def _features(self) -> set[str]:
-        return {"spectrum"}
-
-    def _expand(self, function: Callable[[Array], Array], twist: Array) -> Array:
-        limit = 64 if twist.dtype == np.float64 else 32
+    def expand(self, f: Callable[[Array], Array]) -> Array:
+        limit = 64 if self.dtype == np.float64 else 32
         if self.size > limit:
             raise ValueError(
-                f"`expand` takes a Chromatic `size` up to {limit} in {twist.dtype}, but got "
+                f"`expand` takes a Chromatic `size` up to {limit} in {self.dtype}, but got "
                 f"{self.size}. Rounding swamps the higher derivatives well before that."
             )
-        derivatives = _derivatives(function, jnp.zeros_like(twist, shape=1), self.size)
-        moments = as_complex(derivatives) * self._phases(-1)  # (−i d/dt)ᵏ f
+        zero, turned = jnp.zeros_like(self.scale, shape=1), phases(-1, self.size, self.dtype)
+        derivatives = _derivatives(lambda t: f(self.center + self.scale * t), zero, self.size)
+        moments = as_complex(derivatives) * turned  # (−i d/dt)ᵏ f
 
         def step(pair: tuple[Array, Array], terms: tuple[Array, ...]) -> tuple[tuple, Array]:
             (now, before), (below, diagonal, above) = pair, terms
             return ((pad(now, -1, 1) - diagonal * now - below * before) / above, now), now[..., 0]
 
-        beta, delta = self._couplings()
-        terms = jnp.roll(beta, 1), delta + twist, beta
+        beta, delta = self.couplings()
+        terms = jnp.roll(beta, 1), delta + self.twist, beta
         coeffs = scan(step, (moments, jnp.zeros_like(moments)), terms)[1]
-        return jnp.moveaxis(coeffs, 0, -1) * self._phases(-1)
+        if is_concrete(coeffs, self) and not jnp.isfinite(coeffs).all():
+            raise ValueError(
+                f"`f` has no finite Taylor-mode derivatives at the centre x = {self.center}. "
+                "A special case there, such as a `where`, has this effect too. Move the centre."
+            )
+        return jnp.moveaxis(coeffs, 0, -1) * turned * abs(self.scale) * self.amplitude(zero).conj()
 
 
 def _derivatives(function: Callable[[Array], Array], zero: Array, count: int) -> Array:

@@ -4,15 +4,16 @@ The fast paths lower α by twos, change to powers of z, and evaluate those by FF
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 from scipy.fft import next_fast_len
 
-from jaxmt.bases.two_sided import TwoSided, envelope
-from jaxmt.inputs import Data
+from jaxmt.arguments.conversion import Data
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.leaves import Interval
+from jaxmt.bases.single_pole import SinglePole, envelope
 from jaxmt.kernels import connection, graded_rule
 from jaxmt.kernels.angles import cis, turns
 from jaxmt.kernels.arrays import cast, counting, times
@@ -22,7 +23,7 @@ from jaxmt.kernels.series import fourier_series
 _PLAIN_SIZE = 64  # Up to here a matrix from the recurrence is as fast, and compiles sooner.
 
 
-class FourierLaguerre(TwoSided):
+class FourierLaguerre(SinglePole):
     """The Fourier–Laguerre functions, whose spectra behave like |ξ|^(α/2) at 0.
 
     They are orthonormal and decay like |x|^(−1−α/2). At α = 0 they are the
@@ -40,8 +41,11 @@ class FourierLaguerre(TwoSided):
     FourierLaguerre(32, alpha=0.5, lam=1j)
     """
 
-    _leaves = ("center", "scale", "alpha", "omega")
-    _bounds: ClassVar = {"alpha": (-1.0, connection.MAX_ALPHA)}
+    leaf_fields: ClassVar = {
+        **Basis.leaf_fields,
+        "alpha": Interval(-1.0, connection.MAX_ALPHA),
+        "omega": SinglePole.leaf_fields["omega"],
+    }
     alpha: Array
 
     def __init__(
@@ -53,16 +57,24 @@ class FourierLaguerre(TwoSided):
         omega: Data | None = None,
         real: bool = False,
     ) -> None:
-        self._build_two_sided(size, lam, real, alpha=alpha, omega=omega)
+        if alpha is None:
+            raise ValueError("`alpha` must satisfy -1 < alpha <= 20, but got None.")
+        self.initialise(size, lam, real=real, alpha=alpha, omega=omega)
+
+    @classmethod
+    def like(cls, other: Basis, alpha: Array) -> Self:
+        """The basis of order `alpha`, in its precision, with another's size, form and λ."""
+        lam = {name: jnp.asarray(other.leaves[name], alpha.dtype) for name in Basis.leaf_fields}
+        fields = {"size": other.size, "real": other.real, "alpha": alpha, "omega": None}
+        return cls.unchecked(fields | lam)
 
     @property
-    def _alpha(self) -> Array:
+    def laguerre_order(self) -> Array:
         return self.alpha
 
-    def _values(self, t: Array) -> Array:
-        alpha, count = self.alpha, self._modes.stop
-        log_first = alpha / 2 * math.log(2) + gammaln(1 + alpha / 2) - gammaln(1 + alpha) / 2
-        phases = self._phases(1) * (jnp.exp(log_first) / math.sqrt(math.pi))
+    def standard_values(self, t: Array) -> Array:
+        alpha, count = self.alpha, self.modes.stop
+        phases = self._phases(1) * connection.first_height(alpha)
         if count == 1:
             upper = times(envelope(t, alpha)[:, None], phases)
         else:
@@ -70,10 +82,10 @@ class FourierLaguerre(TwoSided):
             half = envelope(t, alpha / 2)
             upper = szego(cis(turns(t)), half, alpha, count)
             upper = times(times(upper, phases), times(half, 1 - 1j * t)[:, None])
-        return self._with_mirror(upper, upper)
+        return self.with_mirror(upper, upper)
 
-    def _couplings(self) -> tuple[Array, Array]:
-        n = cast(counting(self._modes.start, self._modes.stop, self._dtype)[0], self._dtype)
+    def couplings(self) -> tuple[Array, Array]:
+        n = cast(counting(self.modes.start, self.modes.stop, self.dtype)[0], self.dtype)
         k = jnp.maximum(abs(n + 1), 1)  # keeps √0, at n = −1, out of the gradient
         b = jnp.sign(n + 1) * jnp.sqrt(k * (k + self.alpha)) / 2
         return b, n + 0.5 + jnp.sign(n + 0.5) * self.alpha / 2
@@ -88,17 +100,14 @@ class FourierLaguerre(TwoSided):
         lowered = connection.lower_alpha(times(sides, self._phases(-1)), lowest, steps)
         return connection.to_powers(lowered, lowest), lowest
 
-    def _sum_sides(self, sides: Array) -> Array:
-        return sides[..., 0, :] if self.real else sides[..., 0, :] + sides[..., 1, :].conj()
-
     def _prefers_series(self, rows: int, points: int) -> bool:
         return self.size > 16 and super()._prefers_series(rows, points)
 
     def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
-        powers, lowest = self._powers(self._split(modes))
+        powers, lowest = self._powers(self.split(modes))
         k, _ = counting(0, powers.shape[-1], t.dtype)
         sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0, tangent)
-        return self._sum_sides(times(sides, envelope(t, lowest)))
+        return self.sum_sides(times(sides, envelope(t, lowest)))
 
     # The transform. Analysis is the adjoint of synthesis under the graded rule.
 
@@ -108,18 +117,18 @@ class FourierLaguerre(TwoSided):
         return 2 * next_fast_len(max(self.size, 256), real=True)
 
     @property
-    def _node_count(self) -> int:
+    def node_count(self) -> int:
         return graded_rule.node_count(self._length)
 
-    def _rule(self) -> tuple[Array, Array]:
-        half, xp = graded_rule.half_distances(self._length, self._dtype)
-        t = cast(xp.concatenate([-1 / xp.tan(half), 1 / xp.tan(half[::-1])]), self._dtype)
+    def standard_rule(self) -> tuple[Array, Array]:
+        half, xp = graded_rule.half_distances(self._length, self.dtype)
+        t = cast(xp.concatenate([-1 / xp.tan(half), 1 / xp.tan(half[::-1])]), self.dtype)
         return t, graded_rule.spacings(self._length, self.alpha) * (math.pi / self._length) * (
             1 + t * t
         )
 
     def _envelope_at_nodes(self, alpha: Array) -> Array:
-        half, xp = graded_rule.half_distances(self._length, self._dtype)
+        half, xp = graded_rule.half_distances(self._length, self.dtype)
         log_cos, angle = (
             cast(xp.log(xp.sin(half)), alpha.dtype),
             cast(half - math.pi / 2, alpha.dtype),
@@ -129,22 +138,22 @@ class FourierLaguerre(TwoSided):
         )
         return jnp.concatenate([left, left[::-1].conj()])
 
-    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+    def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
         if self.size <= _PLAIN_SIZE:
-            return super()._synthesize(coeffs, factor)
-        powers, lowest = self._powers(self._split(self._to_modes(coeffs)))
+            return super().standard_synthesize(coeffs, factor)
+        powers, lowest = self._powers(self.split(self.to_modes(coeffs)))
         sides = graded_rule.polynomial_at_nodes(powers, self._length)
-        values = self._sum_sides(times(sides, self._envelope_at_nodes(lowest)))
-        return times(values.real if self.real else values, factor)
+        values = self.sum_sides(times(sides, self._envelope_at_nodes(lowest)))
+        return times(self.in_form(values), factor)
 
-    def _analyze(self, values: Array, factor: Array) -> Array:
+    def standard_analyze(self, values: Array, factor: Array) -> Array:
         if self.size <= _PLAIN_SIZE:
-            return super()._analyze(values, factor)
+            return super().standard_analyze(values, factor)
         lowest, steps = self._lowered()
-        values = times(values, factor * self._rule()[1])
+        values = times(values, factor * self.standard_rule()[1])
         sides = values[..., None, :] if self.real else jnp.stack([values, values.conj()], -2)
         sides = times(sides, self._envelope_at_nodes(lowest).conj())
-        count = self._modes.stop + connection.MAX_STEPS
+        count = self.modes.stop + connection.MAX_STEPS
         powers = graded_rule.polynomial_at_nodes_adjoint(sides, self._length, count)
         sides = connection.raise_alpha(connection.to_powers_adjoint(powers, lowest), lowest, steps)
-        return self._from_modes(self._join(times(sides, self._phases(1))))
+        return self.from_modes(self.join(times(sides, self._phases(1))))

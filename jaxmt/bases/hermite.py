@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.linalg import eigh_tridiagonal
 
-from jaxmt.bases.basis import Basis
-from jaxmt.inputs import Data
-from jaxmt.kernels.arrays import as_complex, cast, matmul, times
+from jaxmt.bases.capabilities import Refinable
+from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
+from jaxmt.kernels.arrays import as_complex, cast, matmul, phases, times
 from jaxmt.kernels.recurrences import three_term
 
 _MAX_GRID = 4096
@@ -37,7 +37,7 @@ def _gauss(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, 1 / (size * last**2), vectors * signs
 
 
-class Hermite(Basis):
+class Hermite(FramedOrthonormal, FramedSpectrum, Refinable):
     """Hermite functions, twisted by exp(iωx): best for Gaussian decay, poor for algebraic.
 
     φₙ(x) = |σ|^(−1/2)·(−1)ⁿ·exp(iωx)·hₙ((x − μ)/σ). The transform is a matrix product on
@@ -52,32 +52,25 @@ class Hermite(Basis):
     Hermite(32, lam=1j, omega=10.0)
     """
 
-    def __init__(self, size: int, lam: Data = 1j, *, omega: Data | None = None) -> None:
-        self._build(size, lam, static={}, omega=omega)
-
-    @property
-    def _features(self) -> set[str]:
-        return super()._features | {"grid"}
-
-    def _couplings(self) -> tuple[Array, Array]:
-        b = jnp.sqrt(jnp.arange(1, self.size + 1, dtype=self._dtype) / 2)
+    def couplings(self) -> tuple[Array, Array]:
+        b = jnp.sqrt(jnp.arange(1, self.size + 1, dtype=self.dtype) / 2)
         return b, jnp.zeros_like(b)
 
-    def _values(self, t: Array) -> Array:
+    def standard_values(self, t: Array) -> Array:
         t = jnp.where(abs(t) > 1e5, 1e5, t)  # every function has underflowed by there
-        return three_term(-t, -t * t / 2 - math.log(math.pi) / 4, *self._couplings())
+        return three_term(-t, -t * t / 2 - math.log(math.pi) / 4, *self.couplings())
 
-    def _spectra(self, eta: Array) -> Array:
-        return times(self._values(eta), self._phases(-1))
+    def standard_spectra(self, eta: Array) -> Array:
+        return times(self.standard_values(eta), phases(-1, self.size, self.dtype))
 
-    def _rule(self) -> tuple[Array, Array]:
+    def standard_rule(self) -> tuple[Array, Array]:
         t, weights, _ = _gauss(self.size)
-        return cast(t, self._dtype), cast(weights, self._dtype)
+        return cast(t, self.dtype), cast(weights, self.dtype)
 
-    def _analyze(self, values: Array, factor: Array) -> Array:
-        values = times(values, factor * jnp.sqrt(self._rule()[1]))
-        return as_complex(matmul(values, cast(_gauss(self.size)[2], self._dtype).T))
+    def standard_analyze(self, values: Array, factor: Array) -> Array:
+        values = times(values, factor * jnp.sqrt(self.standard_rule()[1]))
+        return as_complex(matmul(values, cast(_gauss(self.size)[2], self.dtype).T))
 
-    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
-        values = matmul(coeffs, cast(_gauss(self.size)[2], self._dtype))
-        return as_complex(times(values, factor / jnp.sqrt(self._rule()[1])))
+    def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
+        values = matmul(coeffs, cast(_gauss(self.size)[2], self.dtype))
+        return as_complex(times(values, factor / jnp.sqrt(self.standard_rule()[1])))

@@ -1,29 +1,26 @@
 """Φₙ(t) = π^(−1/2)·iⁿ·exp(i(n + δ)θ)/(1 − it), with θ = 2 arctan t."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.bases.two_sided import TwoSided, envelope
-from jaxmt.inputs import Data
-from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import (
-    cast,
-    counting,
-    pad_to,
-    powers_of_i,
-    times,
-)
+from jaxmt.arguments.conversion import Data
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import Rational, Spectrum
+from jaxmt.bases.leaves import Leaf
+from jaxmt.bases.single_pole import SinglePole, envelope
+from jaxmt.kernels import steering
+from jaxmt.kernels.angles import cis, polar, turns
+from jaxmt.kernels.arrays import cast, counting, pad_to, powers_of_i, times
 from jaxmt.kernels.series import difference_quotient, fourier_series
 
 _ROOT_PI = math.sqrt(math.pi)
-_once = lax.optimization_barrier  # where XLA heeds it, a table is not recomputed for each row
 
 
-class MalmquistTakenaka(TwoSided):
+class MalmquistTakenaka(SinglePole, Rational):
     """The Malmquist–Takenaka functions: rational, orthonormal, and transformed by one FFT.
 
     φₙ(x) = (π|σ|)^(−1/2)·iⁿ·exp(iωx)·(1 + it)^(n+δ)/(1 − it)^(n+δ+1), with t = (x − μ)/σ.
@@ -40,7 +37,7 @@ class MalmquistTakenaka(TwoSided):
     MalmquistTakenaka(128, lam=3j, real=True)
     """
 
-    _leaves = ("center", "scale", "omega", "delta")
+    leaf_fields: ClassVar = {**SinglePole.leaf_fields, "delta": Leaf()}
     delta: Array | None
 
     def __init__(
@@ -52,68 +49,72 @@ class MalmquistTakenaka(TwoSided):
         delta: Data | None = None,
         real: bool = False,
     ) -> None:
-        self._build_two_sided(size, lam, real, omega=omega, delta=delta)
+        self.initialise(size, lam, real=real, omega=omega, delta=delta)
+
+    def supports(self, capability: type[Basis]) -> bool:
+        return super().supports(capability) and (capability is not Spectrum or self.delta is None)
 
     @property
-    def _features(self) -> set[str]:
-        if self.delta is not None:
-            return {"inner product", "grid"}
-        return super()._features | ({"products"} if self.omega is None else set())
+    def laguerre_order(self) -> float:
+        return 0.0
 
     def _indices(self) -> tuple[Any, Any]:
-        return counting(self._modes.start, self._modes.stop, self._dtype)
+        return counting(self.modes.start, self.modes.stop, self.dtype)
 
     def _envelope(self, t: Array) -> Array:
         plain = envelope(t, None)
         return plain if self.delta is None else times(plain, cis(self.delta * turns(t)))
 
-    def _values(self, t: Array) -> Array:
+    def standard_values(self, t: Array) -> Array:
         n, xp = self._indices()
         phases = cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype)
-        if self._modes == range(1):
+        if self.modes == range(1):
             return times(self._envelope(t)[:, None], phases)
         waves = times(cis(turns(t)[:, None] * cast(n, t.dtype)), phases)
         return times(waves, self._envelope(t)[:, None])
 
-    def _couplings(self) -> tuple[Array, Array]:
-        n = cast(self._indices()[0], self._dtype) + (0 if self.delta is None else self.delta)
+    def couplings(self) -> tuple[Array, Array]:
+        n = cast(self._indices()[0], self.dtype) + (0 if self.delta is None else self.delta)
         return (n + 1) / 2, n + 0.5
 
     def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
         n, xp = self._indices()
         modes = times(modes, cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype))
-        return times(fourier_series(modes, turns(t), self._modes.start, tangent), self._envelope(t))
+        return times(fourier_series(modes, turns(t), self.modes.start, tangent), self._envelope(t))
 
     def _powers(self, sides: Array) -> tuple[Array, None]:
         return sides * self._phases(-1) / _ROOT_PI, None
 
-    def _primitive(self, modes: Array, t: Array) -> tuple[Array, Array, Array]:
-        """P(t), A and B such that P + A·arctan t + B·log √(1 + t²) is a primitive of the series.
+    def tails(self) -> Array:
+        n, xp = self._indices()
+        height = jnp.sqrt(abs(self.scale)) * jnp.sign(self.scale)
+        return times(cast(powers_of_i(1 - n, xp) / _ROOT_PI, self.dtype), height)
 
-        P has the same limit at both ends, where the series is B/t + O(1/t²).
-        """
-        (n, xp), first = self._indices(), self._modes.start
-        powers = times(modes, cast(powers_of_i(-n, xp) / _ROOT_PI, t.dtype))  # of −z
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        # Dividing by 1 + z leaves a trigonometric polynomial, an arctan and a logarithm.
+        (n, xp), first = self._indices(), self.modes.start
+        u, logarithm = polar(x, self.center, self.scale)
+        powers = times(coeffs, cast(powers_of_i(-n, xp) / _ROOT_PI, x.dtype))  # of −z
         quotient = difference_quotient(powers, first)
-        signs = cast((1 - 2 * (n % 2)) * (n != -1) / xp.where(n == -1, 1, n + 1) * -1j, t.dtype)
-        u = turns(t)
+        signs = cast((1 - 2 * (n % 2)) * (n != -1) / xp.where(n == -1, 1, n + 1) * -1j, x.dtype)
         periodic = fourier_series(quotient * signs, u, first) * cis(u)
         at_infinity = powers.sum(-1, keepdims=True)
         mean = quotient[..., -first - 1, None] if first else 0
-        return periodic, at_infinity - 2 * mean, 1j * at_infinity
+        total = periodic + (at_infinity - 2 * mean) * math.pi * u + 1j * at_infinity * logarithm
+        return total * jnp.sqrt(abs(self.scale)) * jnp.sign(self.scale)
 
     # The transform, on the midpoints θⱼ = π·oddⱼ/size with oddⱼ = 2j + 1 − size.
 
     def _grid(self) -> tuple[Any, Any, Any]:
         """oddⱼ, cos(θⱼ/2) and their array module. The cosine is exact near the ends too."""
-        j, xp = counting(0, self.size, self._dtype)
+        j, xp = counting(0, self.size, self.dtype)
         odd = 2 * j - self.size + 1
         return odd, xp.sin((self.size - abs(odd)) * (math.pi / 2 / self.size)), xp
 
-    def _rule(self) -> tuple[Array, Array]:
+    def standard_rule(self) -> tuple[Array, Array]:
         odd, cos, xp = self._grid()
         t = xp.sin(odd * (math.pi / 2 / self.size)) / cos
-        return cast(t, self._dtype), cast(math.pi / self.size / cos**2, self._dtype)
+        return cast(t, self.dtype), cast(math.pi / self.size / cos**2, self.dtype)
 
     def _factors(self, sign: int) -> tuple[Array, Array]:
         """The diagonals, on nodes and modes, around the FFT of analysis (1) or synthesis (−1)."""
@@ -121,14 +122,14 @@ class MalmquistTakenaka(TwoSided):
         # exp(−i(n + ½)θⱼ), split at the first mode so that no angle is large.
         rest = (1 + size % 2) / 2  # the first n + ½, less −size/2
         on_nodes = powers_of_i(sign * odd, xp) * xp.exp(odd * (-sign * 1j * math.pi * rest / size))
-        on_nodes = cast(on_nodes * (_ROOT_PI / size / cos) ** sign, self._dtype)
+        on_nodes = cast(on_nodes * (_ROOT_PI / size / cos) ** sign, self.dtype)
         if self.delta is not None:
-            on_nodes *= cis(-sign * self.delta * cast(odd / (2 * size), self._dtype))
-        k = n - self._modes.start
+            on_nodes *= cis(-sign * self.delta * cast(odd / (2 * size), self.dtype))
+        k = n - self.modes.start
         on_modes = powers_of_i(sign * (2 * (k % 2) - n), xp) * xp.exp(
             k * (-sign * 1j * math.pi / size)
         )
-        return on_nodes, cast(on_modes, self._dtype)
+        return on_nodes, cast(on_modes, self.dtype)
 
     def _half_factors(self, sign: int) -> tuple[Any, Any, Any]:
         """The same for the real form, with modes in pairs (even, odd), and their array module.
@@ -147,12 +148,12 @@ class MalmquistTakenaka(TwoSided):
 
     # Each step around an FFT is written as one pass over the batch, from small tables.
 
-    def _analyze(self, values: Array, factor: Array) -> Array:
+    def standard_analyze(self, values: Array, factor: Array) -> Array:
         if not self.real:
             on_nodes, on_modes = self._factors(1)
-            return times(jnp.fft.fft(times(values, _once(on_nodes * factor))), on_modes)
+            return times(jnp.fft.fft(times(values, steering.table(on_nodes * factor))), on_modes)
         on_nodes, on_modes, xp = self._half_factors(1)
-        on_nodes, pairs = _once(cast(on_nodes, values.dtype) * factor), len(on_modes)
+        on_nodes, pairs = steering.table(cast(on_nodes, values.dtype) * factor), len(on_modes)
         left, right = jnp.split(values, 2, -1)
         spectrum = jnp.fft.fft(times(left, on_nodes[0]) + times(right, on_nodes[1]))
         even, odd = spectrum[..., :pairs, None], spectrum[..., ::-1][..., :pairs, None]
@@ -162,11 +163,11 @@ class MalmquistTakenaka(TwoSided):
         coeffs = even.real * a + even.imag * b + odd.real * c + odd.imag * d
         return pad_to(coeffs.reshape(*values.shape[:-1], 4 * pairs), self.size)
 
-    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+    def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
         if not self.real:
             on_nodes, on_modes = self._factors(-1)
             values = jnp.fft.ifft(times(coeffs, on_modes))
-            return times(values, _once(on_nodes * factor))
+            return times(values, steering.table(on_nodes * factor))
         on_nodes, on_modes, xp = self._half_factors(-1)
         batch, pairs = coeffs.shape[:-1], len(on_modes)
         fours = pad_to(coeffs, 4 * pairs).reshape(*batch, 1, pairs, 4)
@@ -178,5 +179,5 @@ class MalmquistTakenaka(TwoSided):
         if self.size % 4:  # the last pair has no odd mode
             spectrum = jnp.concatenate([spectrum[..., :pairs], spectrum[..., pairs + 1 :]], -1)
         packed = jnp.fft.ifft(spectrum)[..., None, :]
-        on_nodes = _once(cast(on_nodes, coeffs.dtype) * (factor / 2))
+        on_nodes = steering.table(cast(on_nodes, coeffs.dtype) * (factor / 2))
         return (packed.real * on_nodes.real - packed.imag * on_nodes.imag).reshape(coeffs.shape)

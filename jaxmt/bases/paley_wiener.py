@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmt.bases.frame import FramedOrthonormal
 from jaxmt.bases.weighted import Weighted, set_up
-from jaxmt.kernels.arrays import cast, matmul, times
+from jaxmt.kernels.arrays import cast, matmul, powers_of_i, times
 from jaxmt.kernels.loops import in_chunks
 
 
-class PaleyWiener(Weighted):
+class PaleyWiener(Weighted, FramedOrthonormal):
     """The orthonormal system of any weight. Its span is band-limited.
 
     Only functions whose spectrum lies in ω + support/σ can be represented. Of others,
@@ -38,20 +39,20 @@ class PaleyWiener(Weighted):
     _height = 1.0
 
     @property
-    def _node_count(self) -> int:
+    def node_count(self) -> int:
         return 8 * self.size + 256
 
     def _tables(self) -> list[Array]:
-        return [cast(table, self._dtype) for table in _tables(self.size, self.weight, self.support)]
+        return [cast(table, self.dtype) for table in _tables(self.size, self.weight, self.support)]
 
-    def _rule(self) -> tuple[Array, Array]:
+    def standard_rule(self) -> tuple[Array, Array]:
         t, weights, _, _ = self._tables()
         return t, weights
 
-    def _analyze(self, values: Array, factor: Array) -> Array:
+    def standard_analyze(self, values: Array, factor: Array) -> Array:
         return matmul(times(values, factor), self._tables()[3].T)
 
-    def _synthesize(self, coeffs: Array, factor: Array) -> Array:
+    def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
         return times(matmul(coeffs, self._tables()[2].T), factor)
 
 
@@ -67,8 +68,8 @@ def _build_tables(basis: PaleyWiener) -> tuple[np.ndarray, ...]:
     No such rule resolves tails that oscillate and decay like a power. The outer weights
     get the least change that makes the functions orthonormal all the same.
     """
-    half = basis._node_count // 2
-    integrals = jax.jit(lambda t: in_chunks(lambda t: basis._integrals(t).T, t, basis._workspace).T)
+    half = basis.node_count // 2
+    integrals = jax.jit(lambda t: in_chunks(lambda t: basis._integrals(t).T, t, basis.workspace).T)
 
     # L is the distance within which the functions have half of their energy.
     trial = np.geomspace(1e-3, 1e4, half) / basis._measure().beta[0]
@@ -88,6 +89,8 @@ def _build_tables(basis: PaleyWiener) -> tuple[np.ndarray, ...]:
     weights = weights + freedom * ((defect @ left * singular / (singular**2 + floor**2)) @ right)
 
     t, weights = np.concatenate([-t[::-1], t]), np.concatenate([weights[::-1], weights])
-    synthesis = np.concatenate([values[::-1].conj(), values]) * np.asarray(basis._phases(1))
+    synthesis = np.concatenate([values[::-1].conj(), values]) * powers_of_i(
+        np.arange(basis.size), np
+    )
     adjoint = synthesis.conj().T * weights
     return t, weights, synthesis, np.linalg.solve(adjoint @ synthesis, adjoint)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt import inputs
-from jaxmt.bases.basis import Basis
-from jaxmt.inputs import Data
-from jaxmt.kernels.arrays import cast, times
+from jaxmt.arguments.conversion import Data, require_real
+from jaxmt.arguments.functions import require_callable
+from jaxmt.bases.frame import FramedSpectrum
+from jaxmt.kernels.arrays import cast, phases, times
 from jaxmt.kernels.measures import ORDER, Measure, discretise
 from jaxmt.kernels.oscillatory import fourier_integrals
 from jaxmt.kernels.recurrences import three_term
@@ -44,7 +44,7 @@ def _measure(
         # A few distinct lengths keep a weight written with JAX from compiling again and again.
         padded = np.pad(xi, (0, -len(xi) % 4096), mode="edge")
         w = np.asarray(weight(padded))
-        inputs.require_real(w, "weight")
+        require_real(w, "weight")
         if w.shape not in ((), padded.shape):
             raise ValueError(
                 f"`weight` must be vectorised, but made shape {w.shape} of {padded.shape}."
@@ -54,11 +54,11 @@ def _measure(
     return set_up(lambda: discretise(sample, support, count, power))
 
 
-class Weighted(Basis):
+class Weighted(FramedSpectrum):
     """A family whose spectra are the orthonormal polynomials of a weight, times a power of it."""
 
-    _static = ("size", "weight", "support")
-    _max_size = 256  # setting up takes O(size³)
+    static_fields = ("size", "weight", "support")
+    max_size = 256  # setting up takes O(size³)
     _power: ClassVar[float]
     _height: ClassVar[float]  # of the spectra
 
@@ -74,23 +74,23 @@ class Weighted(Basis):
         *,
         omega: Data | None = None,
     ) -> None:
-        inputs.require_callable(weight, "weight", "of ξ")
+        require_callable(weight, "weight", "of ξ")
         try:
             low, high = (float(end) for end in support)
         except (TypeError, ValueError):
             low = high = math.nan
         if not low < high:
             raise ValueError(f"`support` must be a static pair low < high, but got {support!r}.")
-        self._build(size, lam, static={"weight": weight, "support": (low, high)}, omega=omega)
+        self.initialise(size, lam, weight=weight, support=(low, high), omega=omega)
         self._measure()  # so that a bad weight is refused here
 
     def _measure(self) -> Measure:
         return _measure(self.weight, self.support, -(-self.size // 8) * 8, self._power)
 
-    def _couplings(self) -> tuple[Array, Array]:
+    def couplings(self) -> tuple[Array, Array]:
         measure = self._measure()
-        return cast(measure.beta[: self.size], self._dtype), cast(
-            measure.delta[: self.size], self._dtype
+        return cast(measure.beta[: self.size], self.dtype), cast(
+            measure.delta[: self.size], self.dtype
         )
 
     def _integrals(self, t: Array) -> Array:
@@ -99,14 +99,14 @@ class Weighted(Basis):
         pieces = measure.pieces[..., : self.size] * (self._height / math.sqrt(2 * math.pi))
         return fourier_integrals(t, measure.centers, measure.radii, pieces)
 
-    def _values(self, t: Array) -> Array:
-        return self._integrals(t) * self._phases(1)
+    def standard_values(self, t: Array) -> Array:
+        return self._integrals(t) * phases(1, self.size, self.dtype)
 
     @property
-    def _workspace(self) -> int:
+    def workspace(self) -> int:
         return self.size + len(self._measure().radii) * ORDER
 
-    def _spectra(self, eta: Array) -> Array:
+    def standard_spectra(self, eta: Array) -> Array:
         measure, (low, high) = self._measure(), self.support
         inside = jnp.asarray(measure.delta[0], eta.dtype)
         outside = (eta < low) | (eta > high)
@@ -117,9 +117,9 @@ class Weighted(Basis):
         reach = float(abs(measure.centers).max() + measure.radii.max())
         outside |= (w == 0) | (abs(eta) > 2 * reach)
         log_first = self._power * jnp.log(jnp.where(outside, 1, w))
-        values = three_term(jnp.where(outside, inside, eta), log_first, *self._couplings())
+        values = three_term(jnp.where(outside, inside, eta), log_first, *self.couplings())
         # At an end of the support, the mean across the jump.
         share = jnp.where(
             outside, 0, jnp.where((eta == low) | (eta == high), 0.5, jnp.ones_like(eta))
         )
-        return times(self._phases(1), values * (self._height * share)[:, None])
+        return times(phases(1, self.size, self.dtype), values * (self._height * share)[:, None])

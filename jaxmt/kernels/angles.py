@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import horner, times
 
 
@@ -44,8 +45,7 @@ def turns(t: Array) -> Array:
     r = jnp.where(low, a, jnp.where(high, -1, a - 1)) / jnp.where(low, 1, jnp.where(high, a, a + 1))
     offset = jnp.where(low, 0, jnp.where(high, 0.5, jnp.full_like(a, 0.25)))
     u = offset + r * horner(_arctan_polynomial(t.dtype == np.float64), r * r)
-    # XLA repeats cheap operations inside each consumer, but never a division.
-    return u / jnp.where(t < 0, -1, jnp.ones_like(t))
+    return steering.computed_once(jnp.where(t < 0, -u, u), r)
 
 
 @turns.defjvp
@@ -73,3 +73,20 @@ def cis(u: Array) -> Array:
 def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = cis(primals[0])
     return value, times(2j * math.pi * value, tangents[0])
+
+
+def standardise(x: Array, center: Array, scale: Array) -> tuple[Array, Array]:
+    """t = (x − center)/scale, and where x is so far out that it counts as ∞. There t is 0."""
+    offset = x - center
+    limit = 1e150 if offset.real.dtype == np.float64 else 1e15
+    far = jnp.maximum(abs(offset.real), abs(offset.imag)) / abs(scale) > limit
+    return times(jnp.where(far, 0, offset), 1 / scale), far
+
+
+def polar(x: Array, center: Array, scale: Array) -> tuple[Array, Array]:
+    """`turns(t)` and log |1 − it|, however far out x is. At ±∞ the logarithm is left out."""
+    t, far = standardise(x, center, scale)
+    finite_far = far & jnp.isfinite(x)
+    distance = jnp.where(finite_far, abs(jnp.where(finite_far, x, 0) - center), abs(scale))
+    logarithm = jnp.log1p(t * t) / 2 + jnp.log(distance) - jnp.log(abs(scale))
+    return jnp.where(far, jnp.where((x > center) == (scale > 0), 0.5, -0.5), turns(t)), logarithm

@@ -56,6 +56,12 @@ def powers_of_i(n: Any, xp: Any) -> Any:
     return (k % 2 == 0) * (1 - k) + 1j * xp.where(k % 2 == 1, 2 - k, 0)
 
 
+def phases(sign: int, count: int, dtype: DTypeLike) -> Array:
+    """i^(sign·n) for n = 0 … count − 1."""
+    n, xp = counting(0, count, dtype)
+    return cast(powers_of_i(sign * n, xp), dtype)
+
+
 def times(a: Array, b: Array) -> Array:
     """a·b in real arithmetic, which spares the products with a zero imaginary part."""
     if not jnp.iscomplexobj(a):

@@ -42,3 +42,10 @@ def block(bands: Bands, start: int, size: int) -> Bands:
         for offset, band in bands.items()
         if abs(offset) < size
     }
+
+
+def dense(bands: Bands) -> Array:
+    """The full matrix."""
+    index = jnp.arange(len(next(iter(bands.values()))), dtype=jnp.int32)
+    parts = [jnp.where(index - index[:, None] == k, b[:, None], 0) for k, b in bands.items()]
+    return sum(parts[1:], parts[0])

@@ -24,6 +24,12 @@ MAX_STEPS = 10
 MAX_ALPHA = 2.0 * MAX_STEPS
 
 
+def first_height(alpha: Array) -> Array:
+    """Φ₀(0), the constant that normalises (1 − it)^(−1−α/2)."""
+    log_square = alpha * math.log(2) + 2 * gammaln(1 + alpha / 2) - gammaln(1 + alpha)
+    return jnp.exp(log_square / 2) / math.sqrt(math.pi)
+
+
 def steps_to_lower(alpha: Array) -> Array:
     """How often to subtract 2 to bring α to 1.25 or less.
 
@@ -120,8 +126,7 @@ def _correlate(values: Array, kernel: Array, *, adjoint: bool = False) -> Array:
 
 def _power_factors(alpha: Array, count: int) -> tuple[Array, Array, Array]:
     """The diagonal, Toeplitz and diagonal factors of `to_powers`."""
-    log_constant = alpha / 2 * math.log(2) + gammaln(1 + alpha / 2) - gammaln(1 + alpha) / 2
-    norms = jnp.exp(log_constant - _log_binomials(alpha, count) / 2) / math.sqrt(math.pi)
+    norms = first_height(alpha) * jnp.exp(-_log_binomials(alpha, count) / 2)
     binomials = jnp.exp(_log_binomials(alpha / 2, count))
     kernel = pad(binomials[:-1] * (alpha / 2) / jnp.arange(1, count, dtype=alpha.dtype), 1, 0)
     return norms, kernel.at[0].set(1), binomials

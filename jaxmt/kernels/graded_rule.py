@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmt.kernels.arrays import cast, counting, matmul, pad, pad_to
 from jaxmt.kernels.fft import fft
@@ -73,7 +73,7 @@ def _half_step(count: int, length: int, dtype: Any) -> Array:
 def polynomial_at_nodes(powers: Array, length: int) -> Array:
     """Σ powersₖ·(−z)ᵏ at the nodes z = exp(iθ), for a degree up to about length/4."""
     shifted = powers * (length * _half_step(powers.shape[-1], length, powers.dtype))
-    grid = fft(pad_to(lax.optimization_barrier(shifted), length), inverse=True)
+    grid = fft(pad_to(shifted, length), inverse=True)
     reach = _REPLACED + _HALF_WIDTH
     seam = jnp.concatenate([grid[..., -reach:], grid[..., :reach]], -1)
     windows = jnp.stack([seam, seam[..., ::-1]], -2)[..., _REPLACED:]

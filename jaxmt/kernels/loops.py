@@ -29,7 +29,7 @@ def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
     return jax.tree.map(lambda leaf: leaf + zero, tree)
 
 
-def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
+def first_carry(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
     """Give a loop's first carry the type of its later ones."""
     return vary_like(carry, lambda: step(carry))
 
@@ -37,12 +37,12 @@ def settle(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
 def scan(
     step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any
 ) -> tuple[Carry, Any]:
-    """`lax.scan` from a settled carry."""
+    """`lax.scan` with `first_carry` applied."""
 
     def trial(carry: Carry) -> Carry:
         return step(carry, jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs))[0]
 
-    return lax.scan(step, settle(carry, trial), xs)
+    return lax.scan(step, first_carry(carry, trial), xs)
 
 
 def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
@@ -95,4 +95,4 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bo
         return lax.scan(jax.checkpoint(part, prevent_cse=False), carry, firsts)[0]
 
     zero = jnp.zeros((), jnp.int32)
-    return block(levels, zero, settle(carry, lambda c: block(0, zero, c)))
+    return block(levels, zero, first_carry(carry, lambda c: block(0, zero, c)))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
+from jaxmt.kernels import steering
 from jaxmt.kernels.angles import economisation
 from jaxmt.kernels.arrays import cast, counting, epsilon, horner, matmul, pad, pad_to, times
 from jaxmt.kernels.fft import fft
@@ -76,7 +77,6 @@ def _plan_table(reach: int, points: int, eps: float) -> tuple[int, int, float]:
 
 def _on_grid(coeffs: Array, first: int, length: int) -> Array:
     """The series at u = j/length, for j = 0 … length − 1, in reverse order of j."""
-    coeffs = lax.optimization_barrier(coeffs)  # or XLA recomputes them inside the padding
     upper, lower = coeffs[..., -first:], coeffs[..., :-first]
     return fft(pad_to(upper, length) + pad(lower, length + first, 0))
 
@@ -93,13 +93,9 @@ def _pick(grid: Array, index: Array) -> Array:
 
 
 def _by_parts(interpolate: Callable[[Array], Array], grid: Array, u: Array) -> Array:
-    """Interpolate the real and the imaginary part, each in one fused loop.
-
-    XLA fuses a gather only if it has one consumer. Ending in a division, which XLA never
-    repeats, keeps that so however often the result is used.
-    """
-    one = 1 + 0 * u
-    return lax.complex(interpolate(grid.real) / one, interpolate(grid.imag) / one)
+    """Interpolate the real and the imaginary part, each in one fused loop."""
+    parts = [steering.computed_once(interpolate(part), u) for part in (grid.real, grid.imag)]
+    return lax.complex(*parts)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt import inputs
-from jaxmt.inputs import Data
+from jaxmt.arguments.conversion import Data, is_concrete, parameter, require_real
 from jaxmt.kernels.loops import repeat, scan
-from jaxmt.progress import finish, reporter
+from jaxmt.kernels.progress import finish, reporter
 
 _TRACED_STEPS = 128**3
 _MAX_STEPS = 2**30
@@ -21,24 +20,24 @@ Loop = Callable[[Callable[[Array, Array, Array], Array], Array], Array]
 """Applies `step(k, t, state)` for each step k of an interval."""
 
 
-def positive(value: Data, name: str, dtype: Any) -> Any:
+def positive(given: Data, name: str, dtype: Any) -> Any:
     """A scalar above 0. If it is traced and is not, NaN."""
-    value = inputs.scalar(value, name, dtype)
-    if not inputs.is_concrete(value):
+    value = parameter(given, name, dtype)
+    if not is_concrete(value):
         return value * jnp.where(value > 0, 1, jnp.nan)
     if value <= 0:
         raise ValueError(f"`{name}` must be positive, but got {value}.")
     return value
 
 
-def step_bound(times: Any, dt: Any) -> int:
+def step_limit(times: Any, dt: Any) -> int:
     """Check the times, and bound the number of steps between two of them."""
-    inputs.require_real(times, "times")
+    require_real(times, "times")
     if times.ndim != 1 or not times.size:
         raise ValueError(
             f"`times` must list the start and then the output times, but has shape {times.shape}."
         )
-    if not inputs.is_concrete(times):
+    if not is_concrete(times):
         return _TRACED_STEPS
     times = np.asarray(times)
     if not np.isfinite(times).all():
@@ -47,7 +46,7 @@ def step_bound(times: Any, dt: Any) -> int:
         raise ValueError(
             f"`times` must not go backwards, but times[{k + 1}] = {times[k + 1]} < {times[k]}."
         )
-    if not inputs.is_concrete(dt):
+    if not is_concrete(dt):
         return _TRACED_STEPS
     steps = float(np.diff(times).max(initial=0)) / float(dt) + 1
     if steps > _MAX_STEPS:
@@ -62,7 +61,7 @@ def march(
     state: Array,
     times: Array,
     dt: Array,
-    bound: int,
+    limit: int,
     label: str | None,
 ) -> Array:
     """The state at times[1:], by `cross(state, start, stop, h, loop)` over each interval.
@@ -75,7 +74,7 @@ def march(
     def interval(state: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         start, stop = ends
         count = jnp.maximum(jnp.ceil(lax.stop_gradient((stop - start) / dt) * (1 - 1e-6)), 1)
-        valid = (stop >= start) & (dt > 0) & (count <= bound)
+        valid = (stop >= start) & (dt > 0) & (count <= limit)
         h = (stop - start) / count * jnp.where(valid, 1, jnp.nan)
         steps = jnp.where(valid, count, 1).astype(jnp.int32)
 
@@ -88,7 +87,7 @@ def march(
                     )
                 return step(k, t, state)
 
-            return repeat(advance, state, steps, bound)
+            return repeat(advance, state, steps, limit)
 
         state = cross(state, start, stop, h, loop)
         return state, state

@@ -1,51 +1,22 @@
-"""Judging and choosing the resolution of an expansion."""
+"""Choosing the size and λ for a function."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt import inputs
-from jaxmt.bases import frame
+from jaxmt.arguments.conversion import integer, parameter
+from jaxmt.arguments.functions import require_callable, sample
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
-from jaxmt.compiled import enter, prepare, samples
-from jaxmt.inputs import Data
-from jaxmt.kernels.arrays import epsilon, squared
+from jaxmt.kernels.arrays import epsilon
 from jaxmt.transforms import evaluate, expand, resize
 
 _BATCH = 2**14  # Scans come in pieces of one length, so that f compiles once.
-
-
-def truncation_error(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
-    """An estimate of the relative L² error: the share of the norm in the outermost eighth.
-
-    It overestimates where coefficients fall fast, and cannot see a feature that all nodes
-    miss. The result has one number for each row.
-
-    >>> basis = jaxmt.MalmquistTakenaka(16, lam=2j)
-    >>> print(f"{jaxmt.truncation_error(basis, jaxmt.expand(basis, lambda x: 1 / (1 + x**2))):.0e}")
-    1e-03
-    """
-    return _truncation_error(basis, *prepare(basis, coeffs=coeffs), inputs.integer(axis, "axis"))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _truncation_error(basis: Basis, coeffs: Array, axis: int) -> Array:
-    basis._require("inner product", "truncation_error")
-    basis, coeffs = enter(basis, coeffs, axis)
-    peak = jax.lax.stop_gradient(abs(coeffs).max(-1, keepdims=True))
-    energy = squared(coeffs / jnp.where(peak == 0, 1, peak))
-    outer, total = (energy * frame.outermost(basis)).sum(-1), energy.sum(-1)
-    none = outer == 0
-    error = jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, outer) / jnp.where(none, 1, total)))
-    return frame.propagate_invalid(basis, error)
 
 
 class _Survey(NamedTuple):
@@ -80,13 +51,11 @@ def approximate(
     >>> print(f"{basis.lam:.1f}")
     30.0+2.0j
     """
-    inputs.require_callable(f, "f", "of x")
-    max_size = inputs.integer(max_size, "max_size", 2, MalmquistTakenaka._max_size) // 2 * 2
-    survey = _survey(f, float(inputs.scalar(near, "near", jnp.result_type(float))))
+    require_callable(f, "f", "of x")
+    max_size = integer(max_size, "max_size", 2, MalmquistTakenaka.max_size) // 2 * 2
+    survey = _survey(f, float(parameter(near, "near", jnp.result_type(float))))
     eps = epsilon(survey.values.dtype)
-    tol = (
-        (1e-12 if eps < 1e-10 else 1e-5) if tol is None else float(inputs.scalar(tol, "tol", float))
-    )
+    tol = (1e-12 if eps < 1e-10 else 1e-5) if tol is None else float(parameter(tol, "tol", float))
     if not 0 < tol < 1:
         raise ValueError(f"`tol` must lie between 0 and 1, but got {tol}.")
     real = not np.iscomplexobj(survey.values)
@@ -100,7 +69,7 @@ def approximate(
         lam = _tune(f, survey, lam, size, tol) if size <= 4096 else lam
         basis = MalmquistTakenaka(size, lam, real=real)
         coeffs = expand(basis, f)
-        error_of = _checker(f, survey, basis, coeffs)
+        error_of = _checker(f, survey, lam, basis, coeffs)
         best = min(best, (error_of(size), size))
         if best[0] <= tol and decays:
             low, high = 0, size // 2  # the least number of mode pairs that still passes
@@ -130,7 +99,7 @@ def approximate(
 
 def _sample(f: Callable[[Array], Any], x: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return np.asarray(samples(f, "f", jnp.asarray(x)))
+        return np.asarray(sample(f, "f", jnp.asarray(x)))
 
 
 def _survey(f: Callable[[Array], Any], near: float) -> _Survey:
@@ -205,12 +174,12 @@ def _tune(
 
 
 def _checker(
-    f: Callable[[Array], Any], survey: _Survey, basis: MalmquistTakenaka, coeffs: Array
+    f: Callable[[Array], Any], survey: _Survey, lam: complex, basis: Basis, coeffs: Array
 ) -> Callable[[int], float]:
     """The error off the grid, as a function of how many coefficients are kept."""
     # Random points at the basis's own density, and scanned ones wherever f shows.
     t = np.random.default_rng(0).standard_cauchy(_BATCH)
-    x = (float(basis.center) + float(basis.scale) * t).astype(survey.x.dtype)
+    x = (lam.real + lam.imag * t).astype(survey.x.dtype)
     order = np.linspace(0, len(survey.x), _BATCH + 1).astype(int)
     highest = [a + survey.height[a : max(b, a + 1)].argmax() for a, b in itertools.pairwise(order)]
     values = np.concatenate([_sample(f, x), survey.values[..., highest]], -1)

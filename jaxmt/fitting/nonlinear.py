@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmt import inputs, projection
-from jaxmt.bases.basis import Basis
-from jaxmt.inputs import Data
+from jaxmt.arguments.conversion import Data, describe, integer
+from jaxmt.bases.basis import AnyBasis, Basis
+from jaxmt.fitting import variable_projection as projection
+from jaxmt.fitting.linear import Samples, by_row, check_samples, objective, solve
+from jaxmt.fitting.variable_projection import Model, Names, move
+from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, matmul, squared
-from jaxmt.kernels.loops import scan, settle
-from jaxmt.progress import Report, finish, reporter
-from jaxmt.projection import Model, Names, move
-from jaxmt.regression import Samples, by_row, checked, objective, solve
-from jaxmt.transforms import AnyBasis
+from jaxmt.kernels.loops import first_carry, scan
+from jaxmt.kernels.progress import Report, finish, reporter
 
 if TYPE_CHECKING:
     import optax
@@ -76,42 +76,38 @@ def fit(
     >>> print(f"{result.basis.lam:.2f}", result.converged)
     1580.00+2.00j True
     """
-    data = checked(basis, x, y, weights, smoothing, axis)
+    data = check_samples(basis, x, y, weights, smoothing, axis)
     if data.weights.size * basis.size > _MAX_ENTRIES:
         raise ValueError(
             f"`fit` holds the whole design matrix, so points × size is at most 2²⁶, but it is "
             f"{data.weights.size} × {basis.size}. Fit a subset, then call `least_squares` on all."
         )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must be like optax.adam(0.1), but got {inputs.describe(optimizer)}."
-        )
-    steps = (
-        (100 if optimizer is None else 1000) if steps is None else inputs.integer(steps, "steps", 0)
-    )
+        raise TypeError(f"`optimizer` must be like optax.adam(0.1), but got {describe(optimizer)}.")
+    steps = (100 if optimizer is None else 1000) if steps is None else integer(steps, "steps", 0)
     return _fit(basis, data, _names(basis, learn), optimizer, steps, bool(progress), axis)
 
 
 def _names(basis: Basis, learn: Sequence[str]) -> Names:
     wanted = {learn} if isinstance(learn, str) else set(learn)
     wanted = wanted - {"lam"} | ({"center", "scale"} if "lam" in wanted else set())
-    for name in wanted - basis._parameters.keys():
+    for name in wanted - basis.leaves.keys():
         advice = (
             f" Build the basis with `{name}=0.0` to give it that leaf."
-            if name in basis._leaves
+            if name in basis.leaf_fields
             else ""
         )
         raise ValueError(
-            f"`learn` names {name!r}, but may name 'lam' or {[*basis._parameters]}.{advice}"
+            f"`learn` names {name!r}, but may name 'lam' or {[*basis.leaves]}.{advice}"
         )
-    return tuple(name for name in basis._parameters if name in wanted)
+    return tuple(name for name in basis.leaves if name in wanted)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5, 6))
 def _fit(
-    basis: Any, data: Samples, names: Names, optimizer: Any, steps: int, progress: bool, axis: int
+    basis: Basis, data: Samples, names: Names, optimizer: Any, steps: int, progress: bool, axis: int
 ) -> Fit:
-    basis, converged = basis._cast(data.x.dtype), jnp.array(True)
+    basis, converged = basis.cast(data.x.dtype), jnp.array(True)
     if names and len(data.x):
         report, unit = reporter(progress, "fit"), _normalised(data)
         still, frozen = lax.stop_gradient((basis, unit))
@@ -123,9 +119,9 @@ def _fit(
             best = _optimise(best, names, frozen, optimizer, steps, report)
             ends = jax.tree.map(lambda leaf: leaf[None], best)
             _, converged = _descend(ends, names, frozen, 0, lambda _: None)
-        best = projection.after(best, converged)
-        finish(report, best.scale)
-        basis = basis._with(**{name: best._parameters[name] for name in names})
+        best = steering.wait_for(best, converged)
+        finish(report, best.leaves[names[0]])
+        basis = basis.with_fields(**{name: best.leaves[name] for name in names})
         basis = projection.stationary(basis, names, unit)
 
     def result(basis: Basis, data: Samples) -> tuple[Array, Array]:
@@ -154,7 +150,7 @@ def _normalised(data: Samples) -> Samples:
 
 class _State(NamedTuple):
     iteration: Array
-    basis: Any
+    basis: Basis
     model: Model
     damping: Array
     done: Array
@@ -171,12 +167,12 @@ def _newton(model: Model, damping: Array) -> tuple[Array, Array]:
 
 
 def _descend(
-    starts: Any, names: Names, data: Samples, steps: int, report: Report
-) -> tuple[Any, Array]:
+    starts: Basis, names: Names, data: Samples, steps: int, report: Report
+) -> tuple[Basis, Array]:
     """Levenberg–Marquardt from the best of a stack of bases, and whether it converged."""
-    tries, points = len(starts.scale), len(data.x)
+    tries, points = len(starts.leaves[names[0]]), len(data.x)
 
-    def settled(basis: Basis, model: Model, damping: Array, tolerance: float) -> Array:
+    def is_minimum(basis: Basis, model: Model, damping: Array, tolerance: float) -> Array:
         floor = projection.resolution(basis, model, points)
         return (model.loss <= floor) | (
             _newton(model, damping)[1] <= floor + tolerance * model.loss
@@ -188,28 +184,31 @@ def _descend(
         step, predicted = _newton(state.model, state.damping)
         start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.iteration, tries - 1)], starts)
         trial = _select(starting, start, move(state.basis, names, step))
-        model = projection.linearise(trial._cast(trial._dtype), names, data)
+        model = projection.linearise(trial.cast(trial.dtype), names, data)
         better = model.loss < state.model.loss
         gain = (state.model.loss - model.loss) / predicted
         factor = jnp.where(better, jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05), 8)
         damping = jnp.where(starting, state.damping, state.damping * factor)
         basis, model = _select(better, (trial, model), (state.basis, state.model))
         # After a failure, stop once even a short step has nothing measurable to gain.
-        done = settled(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(model.loss)
+        done = is_minimum(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(
+            model.loss
+        )
         return _State(
             state.iteration + 1, basis, model, damping, done & (state.iteration + 1 >= tries)
         )
 
     given = jax.tree.map(lambda leaf: leaf[0], starts)
-    zero = jnp.zeros((), given._dtype)
-    unknown = Model(
-        zero + jnp.inf, jnp.zeros(len(names), zero.dtype), jnp.eye(len(names), dtype=zero.dtype)
-    )
+    zero = jnp.zeros((), given.dtype)
+    still = projection.no_step(given, names)
+    unknown = Model(zero + jnp.inf, still, jnp.diag(still + 1))
     first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
     last = lax.while_loop(
-        lambda s: ~s.done & (s.iteration < tries + steps), advance, settle(first, advance)
+        lambda s: ~s.done & (s.iteration < tries + steps), advance, first_carry(first, advance)
     )
-    return last.basis, jnp.isfinite(last.model.loss) & settled(last.basis, last.model, zero, 1e-6)
+    return last.basis, jnp.isfinite(last.model.loss) & is_minimum(
+        last.basis, last.model, zero, 1e-6
+    )
 
 
 def _select(flag: Array, yes: Any, no: Any) -> Any:
@@ -217,8 +216,8 @@ def _select(flag: Array, yes: Any, no: Any) -> Any:
 
 
 def _optimise(
-    basis: Any, names: Names, data: Samples, optimizer: Any, steps: int, report: Report
-) -> Any:
+    basis: Basis, names: Names, data: Samples, optimizer: Any, steps: int, report: Report
+) -> Basis:
     """The best basis that an optax optimiser visits."""
     import optax  # slow to import, and needed only here
 
@@ -237,7 +236,7 @@ def _optimise(
         )
         return ((params + updates).astype(params.dtype), state, best), None
 
-    zero = jnp.zeros(len(names), basis._dtype)
+    zero = projection.no_step(basis, names)
     carry = zero, optimizer.init(zero), (jnp.full((), math.inf, zero.dtype), zero)
     (_, _, (_, params)), _ = scan(advance, carry, jnp.arange(steps + 1, dtype=jnp.int32))
     return move(basis, names, params)

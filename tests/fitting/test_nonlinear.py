@@ -6,7 +6,8 @@ import pytest
 from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
-from jaxmt import FourierLaguerre, MalmquistTakenaka, projection
+from jaxmt import FourierLaguerre, MalmquistTakenaka
+from jaxmt.fitting import variable_projection as projection
 
 X = np.random.default_rng(1).uniform(-15, 15, 600)
 LINE = MalmquistTakenaka(2, real=True)

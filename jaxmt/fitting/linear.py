@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt import inputs
-from jaxmt.bases import frame
+from jaxmt.arguments.axes import axis_last
+from jaxmt.arguments.conversion import Data, integer, is_concrete, parameter, require_real
 from jaxmt.bases.basis import Basis
-from jaxmt.compiled import prepare, require_form
-from jaxmt.inputs import Data
+from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import as_complex, epsilon, matmul, pad_to, squared
 from jaxmt.kernels.loops import CHUNK_ENTRIES, scan
+from jaxmt.verb import convert, in_form
 
 _MAX_SIZE = 4096
 
@@ -64,21 +64,21 @@ def least_squares(
     >>> print(jaxmt.evaluate(basis, coeffs, 2.0).round(4))
     0.2
     """
-    return _least_squares(basis, checked(basis, x, y, weights, smoothing, axis), axis)
+    return _least_squares(basis, check_samples(basis, x, y, weights, smoothing, axis), axis)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
-    return jnp.moveaxis(by_row(solve, basis._cast(data.x.dtype), data), -1, axis)
+    return jnp.moveaxis(by_row(solve, basis.cast(data.x.dtype), data), -1, axis)
 
 
-def checked(basis: Basis, x: Data, y: Data, weights: Data, smoothing: Data, axis: int) -> Samples:
+def check_samples(basis: Basis, x: Any, y: Any, weights: Any, smoothing: Any, axis: int) -> Samples:
     """Refuse what is wrong with the arguments of a fit."""
-    x, y, w = prepare(basis, x=x, y=y, weights=1.0 if weights is None else weights)
-    inputs.integer(basis.size, "basis.size", 1, min(_MAX_SIZE, basis._max_size))
-    inputs.require_real(x, "x")
-    inputs.require_real(w, "weights")
-    require_form(basis, y, "y")
+    x, y, w = convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
+    integer(basis.size, "basis.size", 1, min(_MAX_SIZE, basis.max_size))
+    require_real(x, "x")
+    require_real(w, "weights")
+    in_form(basis, y, "y")
     if x.ndim != 1:
         raise ValueError(
             f"`x` must have one axis, but has shape {x.shape}. The order is (basis, x, y). "
@@ -88,24 +88,24 @@ def checked(basis: Basis, x: Data, y: Data, weights: Data, smoothing: Data, axis
         raise ValueError(
             f"`weights` must have the shape {x.shape} of `x` or {y.shape} of `y`, not {w.shape}."
         )
-    shape, axis = y.shape, inputs.integer(axis, "axis")
-    y = inputs.axis_last(y, "y", axis, len(x), "values, one per x,")
+    shape, axis = y.shape, integer(axis, "axis")
+    y = axis_last(y, "y", axis, len(x), "values, one per x,")
     w = jnp.moveaxis(w, axis, -1) if w.shape == shape else jnp.broadcast_to(w, x.shape)
-    if inputs.is_concrete(w):
+    if is_concrete(w):
         _refuse(
             "weights", w, ~(np.isfinite(w) & (np.asarray(w) >= 0)), axis, "finite and not negative"
         )
         used, advice = np.asarray(w) > 0, "a number (give weight 0 to a point to ignore it)"
-        if inputs.is_concrete(x):
+        if is_concrete(x):
             _refuse("x", x, np.isnan(x) & used.any(tuple(range(w.ndim - 1))), 0, advice)
-        if inputs.is_concrete(y) and not jnp.isfinite(y).all():
+        if is_concrete(y) and not jnp.isfinite(y).all():
             _refuse("y", y, ~np.isfinite(y) & used, axis, advice)
 
     if isinstance(smoothing, int | float) and smoothing == 0:
         return Samples(x, y, w, None)
-    smoothing = inputs.scalar(smoothing, "smoothing", x.dtype)
-    basis._require("inner product", "smoothing")
-    if inputs.is_concrete(smoothing) and smoothing < 0:
+    smoothing = parameter(smoothing, "smoothing", x.dtype)
+    Orthonormal.require(basis, "smoothing")
+    if is_concrete(smoothing) and smoothing < 0:
         raise ValueError(f"`smoothing` must not be negative, but got {smoothing}.")
     return Samples(x, y, w, smoothing)
 
@@ -135,12 +135,12 @@ def by_row(function: Callable[[Basis, Samples], Any], basis: Basis, data: Sample
 
 def slope_matrix(basis: Basis) -> Array:
     """The matrix S with ‖f′‖ = |S·coeffs|, including the part of f′ beyond the span."""
-    wide, units = frame.resize(basis, jnp.eye(basis.size, dtype=basis._dtype), basis.size + 2)
-    return bands.apply(frame.derivative(wide, 1), units).T
+    wide, units = basis.resize(jnp.eye(basis.size, dtype=basis.dtype), basis.widened(1).size)
+    return bands.apply(wide.derivative(1), units).T
 
 
 def _pieces(basis: Basis, data: Samples) -> int:
-    return math.ceil(len(data.x) / max(CHUNK_ENTRIES // basis._workspace, 4 * basis.size))
+    return math.ceil(len(data.x) / max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size))
 
 
 def _fold(
@@ -149,7 +149,7 @@ def _fold(
     """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix."""
     count, pieces = len(data.x), _pieces(basis, data)
     if pieces <= 1:
-        total = step(total, frame.functions(basis, data.x), data.y, data.weights)
+        total = step(total, basis.functions(data.x), data.y, data.weights)
     else:
         length = math.ceil(count / pieces)
         blocks = [
@@ -159,7 +159,7 @@ def _fold(
 
         @jax.checkpoint
         def advance(total: Any, block: list[Array]) -> tuple[Any, None]:
-            return step(total, frame.functions(basis, block[0]), *block[1:]), None
+            return step(total, basis.functions(block[0]), *block[1:]), None
 
         total = scan(advance, total, blocks)[0]
     if data.smoothing is None:
@@ -243,4 +243,4 @@ def objective(basis: Basis, data: Samples, coeffs: Array) -> Array:
     def add(total: Array, matrix: Array, y: Array, weights: Array) -> Array:
         return total + (squared(matmul(coeffs, matrix.T) - y) * weights).sum()
 
-    return _fold(add, jnp.zeros_like(basis.scale), basis, data)
+    return _fold(add, jnp.zeros((), basis.dtype), basis, data)

@@ -7,7 +7,8 @@ import pytest
 from oracles import close, gaussian, random
 
 import jaxmt
-from jaxmt import MalmquistTakenaka, regression
+from jaxmt import MalmquistTakenaka
+from jaxmt.fitting import linear
 
 BASIS = MalmquistTakenaka(6, 1j)
 
@@ -80,7 +81,7 @@ def test_first_and_second_derivatives(points, smoothing, rng):
 
 
 def test_blocks_equal_one_piece(monkeypatch, rng):
-    monkeypatch.setattr(regression, "CHUNK_ENTRIES", 100)
+    monkeypatch.setattr(linear, "CHUNK_ENTRIES", 100)
     x, y = rng.normal(size=101), random(rng, 101)
     coeffs, pullback = jax.vjp(lambda y: jaxmt.least_squares(BASIS, x, y), y)
     inverse = np.linalg.pinv(design(x))

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt import inputs, stepping
-from jaxmt.bases import frame
+from jaxmt.arguments.conversion import Data, integer, require_real
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.bases.basis import Basis
-from jaxmt.compiled import call_cached, enter, fingerprint, prepare, samples
-from jaxmt.inputs import Data
+from jaxmt.bases.capabilities import Orthonormal
+from jaxmt.evolution import stepping
+from jaxmt.evolution.cache import call_cached, fingerprint
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import cast, epsilon
 from jaxmt.kernels.band_solver import solver
 from jaxmt.kernels.loops import scan
+from jaxmt.verb import coefficients, convert
 
 # Suzuki's composition. Five symmetric second-order steps of these lengths are of fourth
 # order, with a far smaller error than three.
@@ -66,42 +68,42 @@ def schrodinger(
     >>> print(abs(jaxmt.evaluate(basis, u, -1.0)).round(3))
     [0.135 1.   ]
     """
-    coeffs, times = prepare(basis, coeffs=coeffs, times=times)
-    basis._require("inner product", "schrodinger")
-    inputs.require_callable(potential, "potential", "potential(t, x)")
-    dt, eps = stepping.positive(dt, "dt", times.dtype), stepping.positive(eps, "eps", times.dtype)
-    bound, axis = stepping.step_bound(times, dt), inputs.integer(axis, "axis")
-    basis, coeffs, x = _enter(basis, coeffs, axis)
-    first = _sample(potential, jnp.asarray(times[0]), x)
-    stepping.require_batch(first, coeffs, "potential")
-    inputs.require_finite_samples(first, x, "potential")
-    key = fingerprint(potential, times[0], x)
-    static = bound, "schrodinger" if progress else None, axis
-    return call_cached(_schrodinger, potential, key, static, basis, coeffs, times, dt, eps)
+    start, instants = convert(basis, coeffs=coeffs, times=times)
+    basis = Orthonormal.require(basis, "schrodinger")
+    require_callable(potential, "potential", "potential(t, x)")
+    dt, eps = stepping.positive(dt, "dt", start.dtype), stepping.positive(eps, "eps", start.dtype)
+    limit, axis = stepping.step_limit(instants, dt), integer(axis, "axis")
+    basis, start, x = _complex_start(basis, start, axis)
+    first = _sample(potential, jnp.asarray(instants[0]), x)
+    stepping.require_batch(first, start, "potential")
+    require_finite_samples(first, x, "potential")
+    key = fingerprint(potential, instants[0], x)
+    static = limit, "schrodinger" if progress else None, axis
+    return call_cached(_schrodinger, potential, key, static, basis, start, instants, dt, eps)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _enter(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array, Array]:
-    basis, coeffs = frame.to_complex(*enter(basis, coeffs, axis))
-    return basis, coeffs, frame.nodes(basis)
+def _complex_start(basis: Orthonormal, coeffs: Array, axis: int) -> tuple[Basis, Array, Array]:
+    basis, coeffs = basis.cast(coeffs.dtype).to_complex(coefficients(basis, coeffs, axis))
+    return basis, coeffs, basis.rule()[0]
 
 
 def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Array:
-    values = samples(lambda x: potential(t, x), "potential", x, constant=True)
-    inputs.require_real(values, "potential", "A complex one would not keep the norm: use `evolve`.")
+    values = sample(lambda x: potential(t, x), "potential", x, constant=True)
+    require_real(values, "potential", "A complex one would not keep the norm: use `evolve`.")
     return cast(values, x.dtype)
 
 
-def _kick(basis: Basis, coeffs: Array, turns: Array) -> Array:
+def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
     """Multiply by exp(2πi·turns), given at the nodes, in a way that is unitary."""
-    if basis._node_count == basis.size:
-        return frame.analyze(basis, frame.synthesize(basis, coeffs) * cis(turns))
+    if basis.node_count == basis.size:
+        return basis.analyze(basis.synthesize(coeffs) * cis(turns))
     # Projecting the product would lose norm. So exponentiate the projected angle, which
     # is Hermitian, and bounded once whole turns are taken out.
     angle = 2 * math.pi * (turns - jnp.round(turns))
 
     def term(total: Array, k: Array) -> tuple[Array, None]:
-        return coeffs + 1j / k * frame.analyze(basis, frame.synthesize(basis, total) * angle), None
+        return coeffs + 1j / k * basis.analyze(basis.synthesize(total) * angle), None
 
     order = 32 if angle.dtype == np.float64 else 22
     return scan(term, coeffs, jnp.arange(order, 0, -1, dtype=angle.dtype))[0]
@@ -113,7 +115,7 @@ def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Arra
     solve = solver(
         {
             offset: jnp.concatenate([-s * band, s * band]) + (offset == 0)
-            for offset, band in frame.mode_derivative(basis).items()
+            for offset, band in basis.derivative(1).items()
         }
     )
 
@@ -126,16 +128,16 @@ def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Arra
 
 def _schrodinger(
     potential: Callable[[Array, Array], Any],
-    bound: int,
+    limit: int,
     label: str | None,
     axis: int,
-    basis: Basis,
+    basis: Orthonormal,
     coeffs: Array,
     times: Array,
     dt: Array,
     eps: Array,
 ) -> Array:
-    x = frame.nodes(basis)
+    x = basis.rule()[0]
     stages = cast(_STARTS, x.dtype), cast(_KICKS, x.dtype), jnp.asarray(_LENGTHS > 0)
 
     def kick(u: Array, t: Array, duration: Array) -> Array:
@@ -156,5 +158,5 @@ def _schrodinger(
 
         return kick(loop(step, u), stop, _FORWARD / 2 * h)
 
-    later = stepping.march(cross, coeffs, times, dt, bound, label)
-    return stepping.trajectory(frame.propagate_invalid(basis, coeffs), later, axis)
+    later = stepping.march(cross, coeffs, times, dt, limit, label)
+    return stepping.trajectory(basis.nan_if_invalid(coeffs), later, axis)

@@ -1,5 +1,6 @@
 """Variable projection: the least-squares loss as a function of a basis's leaves alone."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.bases import frame
-from jaxmt.bases.basis import Basis
+from jaxmt.bases.basis import AnyBasis, Basis
+from jaxmt.fitting.linear import Samples, by_row, objective, slope_matrix, solve, truncated_svd
+from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
-from jaxmt.parameters import bound, free
-from jaxmt.regression import Samples, by_row, objective, slope_matrix, solve, truncated_svd
+from jaxmt.kernels.loops import vary_like
 
 Names = tuple[str, ...]
 
@@ -24,18 +25,24 @@ class Model(NamedTuple):
     curvature: Array
 
 
-def move(basis: Basis, names: Names, step: Array) -> Basis:
+def no_step(basis: Basis, names: Names) -> Array:
+    """Zeros, one for each number in the named leaves."""
+    return jnp.zeros(sum(math.prod(basis.leaf_shape(name)) for name in names), basis.dtype)
+
+
+def units(basis: Basis, names: Names) -> Array:
+    """What a step of 1 adds to each of their free numbers."""
+    return jnp.concatenate([basis.step_unit(name).ravel() for name in names])
+
+
+def move(basis: AnyBasis, names: Names, step: Array) -> AnyBasis:
     """Change the named leaves by a step that is free of the units of x."""
-    unit = lax.stop_gradient(abs(basis.scale))
-    leaves = {}
-    for k, name in enumerate(names):
-        old = basis._parameters[name]
-        if name == "scale":
-            leaves[name] = old * jnp.exp(step[k])
-        else:
-            change = step[k] * {"center": unit, "omega": 1 / unit}.get(name, 1)
-            leaves[name] = bound(basis, name, free(basis, name, old) + change)
-    return basis._with(**leaves)
+    leaves, start = {}, 0
+    for name in names:
+        old = basis.leaves[name]
+        change = step[start : (start := start + old.size)].reshape(old.shape)
+        leaves[name] = basis.leaf_fields[name].moved(old, change * basis.step_unit(name))
+    return basis.with_fields(**leaves)
 
 
 def linearise(basis: Basis, names: Names, data: Samples) -> Model:
@@ -46,13 +53,13 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
 
         def design(step: Array) -> Array:
             moved = move(basis, names, step)
-            matrix = frame.functions(moved, data.x).T * root
+            matrix = moved.functions(data.x).T * root
             if data.smoothing is None:
                 return matrix
             return jnp.concatenate([matrix, slope_matrix(moved).T * jnp.sqrt(data.smoothing)], 1)
 
-        matrix, change = jax.linearize(design, jnp.zeros(len(names), root.dtype))
-        changes = [change(unit) for unit in np.eye(len(names), dtype=root.dtype)]
+        matrix, change = jax.linearize(design, zero := no_step(basis, names))
+        changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
         y = pad_to(data.y * root, matrix.shape[1])
         return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
 
@@ -106,12 +113,11 @@ def loss(basis: Basis, names: Names, data: Samples, step: Array) -> Array:
     moved = move(basis, names, lax.stop_gradient(step))
     model = linearise(moved, names, data)
     # The gradient is in the units of the moved basis, and the step in those of the given one.
-    ratio = basis.scale / moved.scale
-    units = jnp.stack([{"center": ratio, "omega": 1 / ratio}.get(name, ratio**0) for name in names])
-    return model.loss + 2 * (model.gradient * units * (step - lax.stop_gradient(step))).sum()
+    ratios = units(basis, names) / units(moved, names)
+    return model.loss + 2 * (model.gradient * ratios * (step - lax.stop_gradient(step))).sum()
 
 
-def starts(basis: Basis, names: Names, data: Samples) -> Any:
+def starts(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
     """A stack of bases to try first: the given one, and some placed on the data."""
     seen = jnp.isfinite(data.x)
     power = jnp.where((data.weights > 0) & seen, squared(data.y) * data.weights, 0)
@@ -122,34 +128,26 @@ def starts(basis: Basis, names: Names, data: Samples) -> Any:
     center = (share * x).sum()
     width = 3 * (share * abs(x - center)).sum()  # σ, for a Lorentzian
     factors = np.array([0, 1] + [f for f in (2, 4, 8) if f * f <= basis.size], width.dtype)
-    guesses = {"center": center, "scale": jnp.sign(basis.scale) * width * factors}
-    leaves = {
-        name: jnp.where(factors == 0, leaf, guesses.get(name, leaf) if name in names else leaf)
-        for name, leaf in basis._parameters.items()
-    }
-    return basis._with(**leaves)
+
+    def start(factor: Array) -> AnyBasis:
+        guess, given = basis.placed(center, width * factor).leaves, basis.leaves
+        return basis.with_fields(**{k: jnp.where(factor == 0, given[k], guess[k]) for k in names})
+
+    return jax.vmap(start)(jnp.asarray(factors))
 
 
 def resolution(basis: Basis, model: Model, points: int) -> Array:
     """The least fall in the loss that rounding cannot explain, for data of norm 1."""
     eps = epsilon(model.loss.dtype)
-    noise = eps * (8 + basis.size + 2 * abs(basis.center / basis.scale))
+    noise = eps * (8 + basis.size + 2 * basis.remoteness())
     return noise**2 + 4 * noise * jnp.sqrt(model.loss / max(points, 1)) + 16 * eps * model.loss
 
 
-def after(basis: Any, result: Array) -> Any:
-    """`basis`, once `result` is computed.
-
-    On a CPU, jaxlib can deadlock if batched factorisations run at once on all its threads.
-    """
-    return lax.optimization_barrier((basis, result))[0]
-
-
-def stationary(basis: Basis, names: Names, data: Samples) -> Basis:
+def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
     """`basis`, a minimum of the loss, with the derivatives that this implies."""
 
     @jax.custom_jvp
-    def minimum(basis: Basis, data: Samples) -> Basis:
+    def minimum(basis: AnyBasis, data: Samples) -> AnyBasis:
         return basis
 
     def slope(step: Array, basis: Basis, data: Samples) -> Array:
@@ -161,17 +159,17 @@ def stationary(basis: Basis, names: Names, data: Samples) -> Basis:
         return gradient.sum(tuple(range(gradient.ndim - 1)))
 
     @minimum.defjvp
-    def minimum_jvp(primals: Any, tangents: Any) -> tuple[Basis, Basis]:
+    def minimum_jvp(primals: Any, tangents: Any) -> tuple[AnyBasis, AnyBasis]:
         basis, data = minimum(*primals), primals[1]
-        zero = jnp.zeros_like(basis.scale, shape=len(names))
+        zero = vary_like(no_step(basis, names), lambda: basis)
         _, change = jax.linearize(slope, zero, basis, data)
         still = jax.tree.map(jnp.zeros_like, (basis, data))
         hessian = jnp.stack(
-            [change(zero + unit, *still) for unit in np.eye(len(names), dtype=zero.dtype)]
+            [change(zero + unit, *still) for unit in np.eye(len(zero), dtype=zero.dtype)]
         )
         inverse = jnp.linalg.pinv(hessian)
         step = -matmul(inverse, change(zero, *tangents))
-        basis = after(basis, inverse)
+        basis = steering.wait_for(basis, inverse)
         return basis, jax.jvp(lambda b, s: move(b, names, s), (basis, zero), (tangents[0], step))[1]
 
     return minimum(basis, data)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmt import inputs, stepping
-from jaxmt.bases import frame
+from jaxmt.arguments.conversion import Data, arrays, integer, is_concrete
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.bases.basis import Basis
-from jaxmt.compiled import call_cached, enter, fingerprint, prepare, require_form, samples
-from jaxmt.inputs import Data
-from jaxmt.kernels.arrays import as_complex, cast, counting, epsilon, horner, matmul, powers_of_i
+from jaxmt.evolution import stepping
+from jaxmt.evolution.cache import call_cached, fingerprint
+from jaxmt.kernels.arrays import as_complex, cast, epsilon, horner, matmul
+from jaxmt.verb import coefficients, convert, in_form
 
 _MAX_MODES = 4096
 
@@ -55,52 +56,47 @@ def evolve(
     >>> print(jaxmt.evaluate(basis, heat, 0.0).round(3))
     [1.  0.5]
     """
-    coeffs, times = prepare(basis, coeffs=coeffs, times=times)
-    inputs.require_callable(symbol, "symbol", "of ξ")
-    dt, axis = stepping.positive(dt, "dt", times.dtype), inputs.integer(axis, "axis")
-    bound = stepping.step_bound(times, dt)
-    if len(basis._modes) > _MAX_MODES:
+    start, instants = convert(basis, coeffs=coeffs, times=times)
+    require_callable(symbol, "symbol", "of ξ")
+    dt, axis = stepping.positive(dt, "dt", instants.dtype), integer(axis, "axis")
+    limit = stepping.step_limit(instants, dt)
+    if len(basis.modes) > _MAX_MODES:
         raise ValueError(
             f"`evolve` diagonalises the derivative, so `size` is at most {_MAX_MODES}, or twice "
             f"that in the real form, but got {basis.size}. Use `schrodinger` or Diffrax."
         )
-    basis, last, xi, vectors = _diagonalise(basis, coeffs, axis)
+    basis, last, xi, vectors = _diagonalise(basis, start, axis)
     rates = _rates(basis, symbol, xi)
     stepping.require_batch(rates, last, "symbol")
     key: str | None = ""
     if nonlinear is not None:
-        inputs.require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
-        key = fingerprint(nonlinear, times[0], jnp.moveaxis(last, -1, axis))
-    static = bound, "evolve" if progress else None, axis
-    return call_cached(_evolve, nonlinear, key, static, basis, last, times, dt, rates, vectors)
+        require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
+        key = fingerprint(nonlinear, instants[0], jnp.moveaxis(last, -1, axis))
+    static = limit, "evolve" if progress else None, axis
+    return call_cached(_evolve, nonlinear, key, static, basis, last, instants, dt, rates, vectors)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _diagonalise(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array, Array, Any]:
-    """The entered arguments, and the eigenvalues and eigenvectors of −i·d/dx on the modes."""
-    basis, coeffs = enter(basis, coeffs, axis)
-    b, d = basis._couplings()
-    # The phases (−i)ⁿ make the matrix real. It depends on neither λ nor ω.
-    values, vectors = jnp.linalg.eigh(jnp.diag(d) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1))
-    n, xp = counting(0, len(d), d.dtype)
-    vectors = cast(powers_of_i(-n, xp), d.dtype)[:, None] * vectors
-    there_and_back = jax.lax.optimization_barrier((vectors.conj(), vectors.T))
-    xi = (values + frame.twist(basis)) / basis.scale
-    return basis, coeffs if basis.real else as_complex(coeffs), xi, there_and_back
+    """The basis and coefficients in one precision, the frequencies, and maps to and from them."""
+    basis = basis.cast(coeffs.dtype)
+    xi, vectors = basis.frequencies()
+    coeffs = basis.in_form(coefficients(basis, coeffs, axis))
+    return basis, coeffs, xi, (vectors.conj(), vectors.T)
 
 
 def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
-    def sample(xi: Array) -> Array:
-        rates = cast(samples(symbol, "symbol", xi, constant=True), xi.dtype)
-        inputs.require_finite_samples(rates, xi, "symbol", "ξ")
+    def rates_at(xi: Array) -> Array:
+        rates = cast(sample(symbol, "symbol", xi, constant=True), xi.dtype)
+        require_finite_samples(rates, xi, "symbol", "ξ")
         return as_complex(rates)
 
-    rates = sample(xi)
+    rates = rates_at(xi)
     if not basis.real:
         return rates
     slack = math.sqrt(epsilon(xi.dtype)) * abs(rates) + epsilon(xi.dtype) * abs(rates).max()
-    complex_result = abs(sample(-xi).conj() - rates) > slack
-    if inputs.is_concrete(complex_result) and complex_result.any():
+    complex_result = abs(rates_at(-xi).conj() - rates) > slack
+    if is_concrete(complex_result) and complex_result.any():
         raise ValueError(
             "`symbol` would make u complex: with `real=True`, symbol(-ξ) must be the conjugate "
             "of symbol(ξ). Use `to_complex` first."
@@ -122,7 +118,7 @@ def phi_functions(z: Array) -> list[Array]:
 
 def _evolve(
     nonlinear: Callable[[Array, Array], Any] | None,
-    bound: int,
+    limit: int,
     label: str | None,
     axis: int,
     basis: Basis,
@@ -133,16 +129,16 @@ def _evolve(
     vectors: tuple[Array, Array],
 ) -> Array:
     def to_spectral(coeffs: Array) -> Array:
-        return matmul(basis._to_modes(coeffs), vectors[0])
+        return matmul(basis.to_modes(coeffs), vectors[0])
 
     def from_spectral(v: Array) -> Array:
-        return basis._from_modes(matmul(v, vectors[1]))
+        return basis.from_modes(matmul(v, vectors[1]))
 
     def force(t: Array, v: Array) -> Array:
         assert nonlinear is not None
         now = jnp.moveaxis(from_spectral(v), -1, axis)
-        (result,) = inputs.arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
-        require_form(basis, result, "nonlinear(t, coeffs)")
+        (result,) = arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
+        in_form(basis, result, "nonlinear(t, coeffs)")
         if result.shape != now.shape:
             raise ValueError(
                 f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
@@ -167,5 +163,5 @@ def _evolve(
 
         return loop(step, v)
 
-    later = stepping.march(cross, to_spectral(coeffs), times, dt, bound, label)
-    return stepping.trajectory(frame.propagate_invalid(basis, coeffs), from_spectral(later), axis)
+    later = stepping.march(cross, to_spectral(coeffs), times, dt, limit, label)
+    return stepping.trajectory(basis.nan_if_invalid(coeffs), from_spectral(later), axis)

@@ -1,19 +1,29 @@
 """Turning what users pass into arrays, with errors that name the cause."""
 
 import operator
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxmt.kernels.arrays import complex_dtype, real_dtype
 
-Data = Any
+
+class _NumPyLike(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class _JaxLike(Protocol):
+    def __jax_array__(self) -> Any: ...
+
+
+_Entry: TypeAlias = ArrayLike | _NumPyLike | _JaxLike | list[Any] | tuple[Any, ...]
+Data: TypeAlias = _Entry | Sequence[_Entry] | Sequence[Sequence[_Entry]]
 """An array of JAX or NumPy, a number, a list or a pandas column."""
 
 _PRECISION = {np.dtype(kind): real_dtype(kind) for kind in "fdFD"}
@@ -115,67 +125,21 @@ def require_real(value: Any, name: str, advice: str = "") -> None:
         raise TypeError(f"`{name}` must be real, but it is complex. {advice}".rstrip())
 
 
-def scalar(value: Data, name: str, dtype: DTypeLike, *, real: bool = True) -> Any:
-    """One number in the precision of `dtype`, finite if it can be seen."""
+def parameter(
+    value: Data, name: str, dtype: DTypeLike, shape: tuple[int, ...] = (), *, real: bool = True
+) -> Any:
+    """A scalar, or an array of this shape, in the precision of `dtype`. Finite if concrete."""
     array, _ = _numeric(value, name)
-    if array.ndim:
+    if array.shape != shape:
         raise ValueError(
-            f"`{name}` must be a scalar, but got an array of shape {array.shape}. "
-            "For one value per function, use `jax.vmap`."
+            f"`{name}` must {f'have shape {shape}' if shape else 'be a scalar'}, but got an array "
+            f"of shape {array.shape}. For one value per function, use `jax.vmap`."
         )
     if real:
         require_real(array, name)
     with np.errstate(over="ignore"):
         array = np.asarray(array) if is_concrete(array) else array
         array = array.astype(complex_dtype(dtype) if jnp.iscomplexobj(array) else real_dtype(dtype))
-    if is_concrete(array) and not np.isfinite(array):
+    if is_concrete(array) and not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite in {real_dtype(dtype)}, but got {value}.")
     return array
-
-
-def axis_last(array: Array, name: str, axis: int, length: int, unit: str) -> Array:
-    """Move `axis` to the end, once it is known to hold `length` of `unit`."""
-    if not -array.ndim <= axis < array.ndim:
-        raise ValueError(
-            f"`{name}` has shape {array.shape}, so it has no `axis` {axis}. "
-            f"It needs an axis of {length} {unit}."
-        )
-    if array.shape[axis] != length:
-        others = [k for k, n in enumerate(array.shape) if n == length]
-        advice = (
-            f"Did you mean `axis={others[0]}`?" if others else "Check the order of the arguments."
-        )
-        raise ValueError(
-            f"`{name}` must have {length} {unit} along axis {axis}, "
-            f"but its shape is {array.shape}. {advice}"
-        )
-    return jnp.moveaxis(array, axis, -1)
-
-
-def axis_back(result: Array, axis: int, shape: tuple[int, ...]) -> Array:
-    """Give the last axis of `result` this `shape`, and put it where `axis` was."""
-    axis %= result.ndim
-    result = jnp.moveaxis(result, -1, axis)
-    return result.reshape(result.shape[:axis] + shape + result.shape[axis + 1 :])
-
-
-def require_callable(function: Any, name: str, signature: str) -> None:
-    """Refuse what cannot be called."""
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function {signature}, but got {describe(function)}.")
-
-
-def require_finite_samples(values: Any, points: Any, name: str, variable: str = "x") -> None:
-    """Refuse concrete samples, along the last axis, that are not finite at valid points."""
-    if not is_concrete(values, points) or jnp.isfinite(values).all():
-        return
-    values, points = np.asarray(values), np.asarray(points)
-    bad = ~np.isfinite(values) & np.isfinite(points)
-    if bad.any():
-        where = np.argwhere(bad)
-        index = tuple(where[np.argmin(abs(points[where[:, -1]]))])
-        raise ValueError(
-            f"`{name}` is {values[index]} at {variable} = {points[index[-1]]:.6g}, and not "
-            f"finite at {bad.sum()} of {bad.size} samples. They reach |{variable}| = "
-            f"{abs(points).max():.3g}, so write it in a form that does not overflow or divide by 0."
-        )

@@ -1,0 +1,1 @@
+"""What happens to arguments before any mathematics. Nothing here knows of bases."""

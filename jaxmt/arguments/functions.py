@@ -1,0 +1,50 @@
+"""Calling a user's function, and checking what it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.arguments.conversion import arrays, describe, is_concrete
+
+
+def sample(
+    function: Callable[..., Any], name: str, x: Array, *values: Array, constant: bool = False
+) -> Array:
+    """`function(x, *values)` as an array with one entry for each x along its last axis.
+
+    If `constant`, a scalar stands for the same value everywhere.
+    """
+    (result,) = arrays(x.dtype, **{f"the result of {name}": function(x, *values)})
+    if constant and not result.ndim:
+        return jnp.broadcast_to(result, x.shape)
+    if result.shape[-1:] != x.shape:
+        raise ValueError(
+            f"`{name}` must return one value for each of the {x.size} points along its last axis, "
+            f"but returned shape {result.shape}. Vectorise it, for instance with `jax.vmap`."
+        )
+    return result
+
+
+def require_callable(function: Any, name: str, signature: str) -> None:
+    """Refuse what cannot be called."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function {signature}, but got {describe(function)}.")
+
+
+def require_finite_samples(values: Any, points: Any, name: str, variable: str = "x") -> None:
+    """Refuse concrete samples, along the last axis, that are not finite at valid points."""
+    if not is_concrete(values, points) or jnp.isfinite(values).all():
+        return
+    values, points = np.asarray(values), np.asarray(points)
+    bad = ~np.isfinite(values) & np.isfinite(points)
+    if bad.any():
+        where = np.argwhere(bad)
+        index = tuple(where[np.argmin(abs(points[where[:, -1]]))])
+        raise ValueError(
+            f"`{name}` is {values[index]} at {variable} = {points[index[-1]]:.6g}, and not "
+            f"finite at {bad.sum()} of {bad.size} samples. They reach |{variable}| = "
+            f"{abs(points).max():.3g}, so write it in a form that does not overflow or divide by 0."
+        )

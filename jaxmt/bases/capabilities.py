@@ -1,0 +1,115 @@
+"""What only some families can do. A verb names one of these as the type of its basis."""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+from jax import Array
+
+from jaxmt.bases.basis import Basis
+from jaxmt.kernels.arrays import matmul, times
+
+_UNTWISTED = "without `omega` and `delta`"
+
+
+class Orthonormal(Basis):
+    """The functions are orthonormal, and a quadrature rule is exact on their span."""
+
+    families = "an orthonormal basis, which is any but Chromatic"
+
+    @abc.abstractmethod
+    def rule(self) -> tuple[Array, Array]:
+        """The nodes and the weights."""
+
+    @property
+    def node_count(self) -> int:
+        """The length of the rule."""
+        return self.size
+
+    def analyze(self, values: Array) -> Array:
+        """Values at the nodes to coefficients."""
+        x, weights = self.rule()
+        return matmul(times(values, weights), self.functions(x).conj())
+
+    def synthesize(self, coeffs: Array) -> Array:
+        """Coefficients to values at the nodes."""
+        return matmul(coeffs, self.functions(self.rule()[0]).T)
+
+
+class Refinable(Orthonormal):
+    """The rule of a larger size is a finer grid for the same functions."""
+
+    families = "MalmquistTakenaka, FourierLaguerre or Hermite"
+
+
+class Spectrum(Basis):
+    """The Fourier transforms of the functions are known."""
+
+    families = "any basis without `delta`"
+
+    @abc.abstractmethod
+    def fourier(self, coeffs: Array, xi: Array) -> Array:
+        """The Fourier transform at ξ of shape (points,), for a basis in complex form."""
+
+
+class HalfPlanes(Basis):
+    """Each mode holds frequencies of one sign, so it is analytic on one side of the axis."""
+
+    families = f"MalmquistTakenaka or FourierLaguerre, {_UNTWISTED}"
+
+    @abc.abstractmethod
+    def frequency_signs(self) -> Array:
+        """That sign, for each mode."""
+
+    @abc.abstractmethod
+    def continued(self, coeffs: Array, z: Array) -> Array:
+        """At complex z, the part of the series that is analytic on z's side. The axis is above."""
+
+
+class Rational(Refinable, HalfPlanes):
+    """The functions are rational, and a grid finer by half projects a product exactly."""
+
+    families = f"MalmquistTakenaka {_UNTWISTED}"
+
+    @abc.abstractmethod
+    def tails(self) -> Array:
+        """The limit of x·φₙ(x) at infinity, for a basis in complex form."""
+
+    @abc.abstractmethod
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        """A primitive at x, for a basis in complex form. At ±∞ its logarithm is left out."""
+
+
+class LaguerreSpectra(HalfPlanes):
+    """The spectra are Laguerre functions, which a power of |ξ| takes to those of another order."""
+
+    @property
+    @abc.abstractmethod
+    def laguerre_order(self) -> Array | float:
+        """α."""
+
+    @abc.abstractmethod
+    def times_power(self, coeffs: Array, power: Array) -> Array:
+        """The coefficients, at the order α + 2·power, after the multiplier |ξ|^power."""
+
+
+class RealForm(Basis):
+    """The real part of a series is a series in a real form of the basis."""
+
+    families = HalfPlanes.families
+
+    @abc.abstractmethod
+    def real_form(self) -> Self:
+        """That basis."""
+
+    @abc.abstractmethod
+    def real_part(self, coeffs: Array) -> Array:
+        """The coefficients in it."""
+
+
+class Local(Basis):
+    """Coefficients come from derivatives at one point, and not from inner products."""
+
+    @abc.abstractmethod
+    def expand(self, f: Callable[[Array], Array]) -> Array:
+        """The coefficients of f."""

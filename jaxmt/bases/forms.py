@@ -1,0 +1,105 @@
+"""The layout of families indexed by all integers, with φ₋ₙ₋₁ = −i·conj φₙ.
+
+That symmetry gives a real form: √2·Re φₙ and √2·Im φₙ in turn, for the modes n ≥ 0.
+"""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.bases.capabilities import RealForm
+from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to
+from jaxmt.kernels.bands import Bands
+
+
+class TwoSided(RealForm):
+    """Modes −(size // 2) … (size − 1) // 2, or those from 0 up in the real form."""
+
+    static_fields: ClassVar[tuple[str, ...]] = ("size", "real")
+
+    @property
+    def modes(self) -> range:
+        return range(0 if self.real else -(self.size // 2), (self.size + 1) // 2)
+
+    @property
+    def mode_weight(self) -> float:
+        return math.sqrt(2) if self.real else 1.0
+
+    def frequency_signs(self) -> Array:
+        """The sign of the frequencies that each mode holds, if it has no carrier."""
+        sign = jnp.sign(self.scale).max()
+        n = jnp.arange(self.modes.start, self.modes.stop, dtype=jnp.int32)
+        return jnp.where(n < 0, -sign, sign)
+
+    def check_size(self, size: int) -> None:
+        if self.real and size % 2:
+            raise ValueError(f"`real=True` needs an even `size`, but got {size}.")
+
+    def outermost(self) -> Array:
+        k, count = jnp.arange(self.size, dtype=jnp.int32), max(self.size // 16, 2 * self.bandwidth)
+        return k >= self.size - 2 * count if self.real else (k < count) | (k >= self.size - count)
+
+    def to_modes(self, coeffs: Array) -> Array:
+        if not self.real:
+            return as_complex(coeffs)
+        even, odd = deinterleave(coeffs)
+        return lax.complex(even, -odd)
+
+    def from_modes(self, modes: Array) -> Array:
+        return interleave(modes.real, -modes.imag) if self.real else modes
+
+    def columns(self, values: Array) -> Array:
+        return interleave(values.real, values.imag) if self.real else values
+
+    def first_derivative(self) -> Bands:
+        if not self.real:
+            return self.mode_derivative()
+        result: Bands = {}  # a + ib becomes the block [[a, b], [−b, a]]
+        for k, band in self.mode_derivative().items():
+            if k:  # the diagonal of a skew-Hermitian matrix has no real part
+                result[2 * k] = interleave(band.real, band.real)
+            if jnp.iscomplexobj(band):
+                zero = 0 * band.imag
+                result[2 * k - 1] = result.get(2 * k - 1, 0) + interleave(zero, -band.imag)
+                result[2 * k + 1] = result.get(2 * k + 1, 0) + interleave(band.imag, zero)
+        return result
+
+    def to_complex(self, coeffs: Array) -> tuple[Self, Array]:
+        other, modes = super().to_complex(coeffs)
+        if self.real:
+            modes = other.join(jnp.stack([modes, modes], -2)) / math.sqrt(2)
+        return other, modes
+
+    def real_form(self) -> Self:
+        return self.with_fields(size=self.size + self.size % 2, real=True)
+
+    def real_part(self, coeffs: Array) -> Array:
+        if self.real:
+            return coeffs
+        return self.real_form().from_modes(self.split(as_complex(coeffs)).sum(-2) / math.sqrt(2))
+
+    # Sides: rows a and b, for n ≥ 0, of the series Σ aₙφₙ + conj Σ bₙφₙ.
+
+    def split(self, modes: Array) -> Array:
+        """The sides, along a new axis −2. The real form has only a."""
+        if self.real:
+            return modes[..., None, :]
+        below = -self.modes.start
+        mirror = 1j * modes[..., :below][..., ::-1].conj()
+        return jnp.stack([modes[..., below:], pad_to(mirror, self.modes.stop)], -2)
+
+    def join(self, sides: Array) -> Array:
+        """The inverse of `split`."""
+        return self.with_mirror(sides[..., 0, :], -sides[..., -1, :])
+
+    def sum_sides(self, values: Array) -> Array:
+        """The series of the modes, from the values of its sides."""
+        upper = values[..., 0, :]
+        return upper if values.shape[-2] == 1 else upper + values[..., 1, :].conj()
+
+    def with_mirror(self, upper: Array, lower: Array) -> Array:
+        """Put −i·conj(lower), as the functions n < 0, in front of those for n ≥ 0."""
+        mirror = -1j * lower[..., : -self.modes.start][..., ::-1].conj()
+        return jnp.concatenate([mirror, upper], -1) if self.modes.start else upper

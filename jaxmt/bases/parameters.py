@@ -1,0 +1,152 @@
+"""The parameters of a basis: how they are checked, changed and shown."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
+from jaxmt.bases.leaves import Leaf, Scale
+from jaxmt.bases.tree import Tree
+from jaxmt.kernels.arrays import real_dtype, times
+
+
+class Parameters(Tree):
+    """A size, and real leaves. The first two are the parts of λ, which may be a vector."""
+
+    static_fields: ClassVar[tuple[str, ...]] = ("size",)
+    leaf_fields: ClassVar[Mapping[str, Leaf]] = {"center": Leaf(dimension=1), "scale": Scale()}
+    max_size: ClassVar[int] = 2**24
+
+    size: int
+    real: bool = False
+    center: Array
+    scale: Array
+
+    def initialise(self, size: int, lam: Data, *, real: bool = False, **fields: Any) -> None:
+        """Check and store what a user passed to the constructor."""
+        if not isinstance(real, bool | np.bool_):
+            raise TypeError(f"`real` must be True or False, but got {describe(real)}.")
+        fields = dict.fromkeys(self.leaf_fields) | fields
+        vars(self).update(fields, real=bool(real), size=integer(size, "size", 1, self.max_size))
+        given = {k: v for k, v in fields.items() if k in self.leaf_fields and v is not None}
+        dtype = real_dtype(arrays(float, lam=lam, **given)[0].dtype)
+        pole = parameter(lam, "lam", dtype, self.leaf_shape("scale"), real=False)
+        flat = is_concrete(pole) and (abs(pole.imag) < np.finfo(dtype).tiny).any()
+        if flat or not jnp.iscomplexobj(pole):
+            raise ValueError(
+                f"`lam` must have an imaginary part that is not zero in {dtype}, but got "
+                f"{describe(lam)}. Write it as center + 1j * scale."
+            )
+        leaves = {k: parameter(v, k, dtype, self.leaf_shape(k)) for k, v in given.items()}
+        for name, leaf in leaves.items():
+            if is_concrete(leaf) and not self.leaf_fields[name].holds(leaf).all():
+                rule = self.leaf_fields[name].rule(name)
+                raise ValueError(f"`{name}` must satisfy {rule}, but got {given[name]}.")
+        leaves |= {"center": pole.real, "scale": pole.imag}
+        vars(self).update({name: jnp.asarray(leaf, dtype) for name, leaf in leaves.items()})
+        self.check_size(self.size)
+
+    def leaf_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a leaf. It must follow from static fields, or a stack would pass."""
+        return ()
+
+    def check_size(self, size: int) -> None:
+        """Refuse a size, from 1 to `max_size`, that this basis cannot have."""
+
+    @property
+    def lam(self) -> Array:
+        """λ = center + i·scale."""
+        return self.center + 1j * self.scale
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The real type of the leaves."""
+        dtype: Any = getattr(self.scale, "dtype", None)
+        return dtype if dtype in (np.float32, np.float64) else jnp.result_type(float)
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with other constructor arguments, or another `center` or `scale`.
+
+        >>> jaxmt.MalmquistTakenaka(8, lam=2j).replace(size=16, center=1)
+        MalmquistTakenaka(16, lam=(1+2j))
+        """
+        names = list(inspect.signature(type(self)).parameters)
+        for name in changes.keys() - {*names, "center", "scale"}:
+            raise TypeError(
+                f"{type(self).__name__} has no argument `{name}`. "
+                f"Choose from {', '.join(names)}, center and scale."
+            )
+        parts = {"center": self.center, "scale": self.scale}
+        if "lam" in changes and parts.keys() & changes.keys():
+            raise TypeError("Pass `lam`, or `center` and `scale`, but not both.")
+        if "lam" in changes:
+            (changes["lam"],) = arrays(self.dtype, lam=changes["lam"])
+        else:
+            parts = {name: changes.pop(name, old) for name, old in parts.items()}
+            center, scale = (
+                parameter(part, name, part.dtype, self.leaf_shape(name))
+                for name, part in zip(parts, arrays(self.dtype, **parts), strict=True)
+            )
+            changes["lam"] = center + 1j * scale
+        kept = {name: getattr(self, name) for name in names if name != "lam"}
+        return type(self)(**kept | changes)
+
+    def cast(self, dtype: DTypeLike) -> Self:
+        """This basis in the precision of `dtype`. If any leaf is invalid, all become NaN."""
+        leaves, valid = {}, jnp.array(True)
+        for name, leaf in self.leaves.items():
+            leaf = jnp.asarray(parameter(leaf, f"basis.{name}", dtype, self.leaf_shape(name)))
+            valid &= (jnp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
+            leaves[name] = leaf
+        return self.with_fields(**{k: v * jnp.where(valid, 1, jnp.nan) for k, v in leaves.items()})
+
+    def nan_if_invalid(self, result: Array) -> Array:
+        """A result that depends on no leaf, or NaN if `cast` found one invalid."""
+        one = jnp.ones_like(self.scale, shape=())
+        return times(result, jnp.where(jnp.isnan(self.scale).any(), jnp.nan, one))
+
+    # What a search over the leaves needs.
+
+    def step_unit(self, name: str) -> Array:
+        """The change in a leaf's free number that counts as 1, whatever the unit of x."""
+        width = abs(self.scale) if self.leaf_shape(name) else abs(self.scale).min()
+        return jax.lax.stop_gradient(width) ** self.leaf_fields[name].dimension
+
+    def placed(self, center: Array, width: Array) -> Self:
+        """This basis, moved and stretched as a whole to the given centre and typical width."""
+        ratio = width / abs(self.scale).mean()
+        offsets = self.center - self.center.mean()
+        return self.with_fields(center=center + offsets * ratio, scale=self.scale * ratio)
+
+    def remoteness(self) -> Array:
+        """By how much rounding in x is magnified: the largest |center/scale|."""
+        return abs(self.center / self.scale).max()
+
+    def survey_points(self) -> np.ndarray:
+        """Ascending points that show every function of a concrete basis."""
+        t = np.sinh(np.linspace(-7, 7, 4001))[:, None] / 4
+        return np.unique(np.asarray(self.center, float) + np.asarray(self.scale, float) * t)
+
+    def __repr__(self) -> str:
+        def plain(name: str, leaf: Any) -> Any:
+            if not isinstance(leaf, Array | np.ndarray | np.number | float):
+                return leaf
+            if not is_concrete(leaf) or np.shape(leaf) != self.leaf_shape(name):
+                return leaf
+            # Going through str keeps a single-precision 0.1 short.
+            array = np.asarray(leaf)
+            return array.astype(str).astype(float).tolist() if array.dtype.kind == "f" else leaf
+
+        shown = {name: plain(name, leaf) for name, leaf in self.leaves.items()}
+        if all(type(shown.get(name)) in (float, list) for name in ("center", "scale")):
+            shown["lam"] = np.vectorize(complex)(shown.pop("center"), shown.pop("scale")).tolist()
+        shown |= {k: getattr(self, k) for k in self.static_fields[1:] if getattr(self, k)}
+        order = [*inspect.signature(type(self)).parameters, "center", "scale"]
+        arguments = [f"{name}={shown[name]!r}" for name in order if name in shown]
+        return f"{type(self).__name__}({', '.join([str(self.size), *arguments])})"

@@ -1,0 +1,145 @@
+"""What Malmquist–Takenaka and Fourier–Laguerre share: one pole, and Laguerre spectra.
+
+The modes n ≥ 0 carry the positive frequencies. Their series is an envelope times a
+polynomial in z = (1 + it)/(1 − it).
+"""
+
+import abc
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmt.arguments.conversion import Data
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
+from jaxmt.bases.forms import TwoSided
+from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
+from jaxmt.kernels import bands, connection
+from jaxmt.kernels.angles import cis, turns
+from jaxmt.kernels.arrays import pad, phases, times
+from jaxmt.kernels.loops import CHUNK_ENTRIES
+from jaxmt.kernels.recurrences import laguerre
+from jaxmt.kernels.series import power_series
+
+
+def envelope(t: Array, alpha: Array | None) -> Array:
+    """(1 − it)^(−1−α/2), for real t or Im t ≥ 0. None stands for α = 0."""
+    if jnp.iscomplexobj(t):
+        return (
+            1 / (1 - 1j * t) if alpha is None else jnp.exp(-(1 + alpha / 2) * jnp.log(1 - 1j * t))
+        )
+    top = 1 + 1j * t
+    if alpha is not None:
+        top = times(times(top, cis(alpha / 4 * turns(t))), jnp.exp(-alpha / 4 * jnp.log1p(t * t)))
+        return lax.complex(top.real / (1 + t * t), top.imag / (1 + t * t))
+    return times(top, 1 / (1 + t * t))
+
+
+class SinglePole(TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, LaguerreSpectra):
+    """A two-sided family in the frame of one λ."""
+
+    def initialise(self, size: int, lam: Data, *, real: bool = False, **fields: Any) -> None:
+        super().initialise(size, lam, real=real, **fields)
+        if real and not self.supports(RealForm):
+            raise ValueError(
+                "`real=True` needs `omega` and `delta` to be None: they make φₙ complex."
+            )
+
+    def supports(self, capability: type[Basis]) -> bool:
+        needs_symmetry = issubclass(capability, HalfPlanes | RealForm)
+        twisted = self.leaves.keys() & {"omega", "delta"}
+        return super().supports(capability) and not (needs_symmetry and twisted)
+
+    @abc.abstractmethod
+    def _powers(self, sides: Array) -> tuple[Array, Array | None]:
+        """p and α′ such that Σ sidesₙΦₙ = envelope(t, α′)·Σ pₖ(−z)ᵏ."""
+
+    @abc.abstractmethod
+    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
+        """The series of the Φₙ at any points, by FFT. `tangent` hints at a transpose."""
+
+    def _phases(self, sign: int) -> Array:
+        """i^(sign·n) for the modes n ≥ 0."""
+        return phases(sign, self.modes.stop, self.dtype)
+
+    def standard_spectra(self, eta: Array) -> Array:
+        # At η = 0 each side gives half its limit: the mean across the jump.
+        alpha, both = jnp.asarray(self.laguerre_order, eta.dtype), 2 * jnp.stack([eta, -eta])
+        at_zero = jnp.where(alpha == 0, 0.5, jnp.where(alpha > 0, 0, jnp.nan))
+        power = jnp.where(both <= 0, 1, both) ** (alpha / 2)
+        weight = jnp.where(both < 0, 0, jnp.where(both == 0, at_zero, power))
+        sides = laguerre(jnp.where(both < 0, 0, both), alpha, self.modes.stop)
+        sides = times(self._phases(-1), math.sqrt(2) * weight[..., None] * sides)
+        return self.with_mirror(sides[0], sides[1])
+
+    def times_power(self, coeffs: Array, power: Array) -> Array:
+        alpha = jnp.asarray(self.laguerre_order, power.dtype)
+        sides = self.split(self.to_modes(coeffs)) * self._phases(-1)
+        sides = connection.times_power(sides, alpha, 2 * power) * self._phases(1)
+        return self.from_modes(self.join(times(sides, (2 * abs(self.scale)) ** -power)))
+
+    def continued(self, coeffs: Array, z: Array) -> Array:
+        t, far = self.standardise(z)
+        upper = (z.imag >= 0) == (self.scale > 0)  # the side of the t-line
+        t = jnp.where(upper, t, t.conj())
+        powers, alpha = self._powers(self.split(self.to_modes(coeffs)))
+        sides = power_series(powers, (t - 1j) / (t + 1j)) * envelope(t, alpha)
+        factor = jnp.where(far, 0, self.amplitude(t) / (2 if self.real else 1))
+        return times(jnp.where(upper, sides[..., 0, :], sides[..., -1, :].conj()), factor)
+
+    def _prefers_series(self, rows: int, points: int) -> bool:
+        """Whether `_series` beats a product with `functions` for a job of this shape."""
+        entries = self.size * points
+        if entries > CHUNK_ENTRIES and self.size > max(rows, 8):
+            return True
+        # Rough nanoseconds on a CPU. Tiny jobs take the path that compiles faster.
+        by_matrix = entries * (2.5 + 0.08 * rows if self.real else 5 + 0.3 * rows)
+        return by_matrix > 5e4 + rows * (35 * points + 250 * self.size)
+
+    def _evaluate(self, coeffs: Array, x: Array, tangent: bool) -> Array:
+        if not self._prefers_series(math.prod(coeffs.shape[:-1]), x.size):
+            return super().evaluate(coeffs, x)
+        t, far = self.standardise(x)
+        values = self.in_form(self._series(self.to_modes(coeffs), t, tangent))
+        return times(values, jnp.where(far, 0, self.amplitude(t)))
+
+    def evaluate(self, coeffs: Array, x: Array) -> Array:
+        only_lam = len(self.leaves) == 2
+        return (_evaluate_moving if only_lam else SinglePole._evaluate)(self, coeffs, x, False)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _evaluate_moving(basis: SinglePole, coeffs: Array, x: Array, tangent: bool) -> Array:
+    return basis._evaluate(coeffs, x, tangent)
+
+
+def _evaluate_moving_jvp(tangent: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Shifting and stretching a series are tridiagonal maps of its coefficients.
+
+    So the derivatives in λ and in the coefficients share one evaluation.
+    """
+    (basis, coeffs, x), (dbasis, dcoeffs, dx) = primals, tangents
+    wide, padded = basis.resize(coeffs, basis.size + 2)
+    modes = wide.to_modes(padded)
+    slope = wide.from_modes(bands.apply(wide.mode_derivative(), modes))
+    changes = []
+    if not isinstance(dcoeffs, SymbolicZero):
+        changes.append(basis.resize(dcoeffs, wide.size)[1])
+    if not isinstance(dbasis.center, SymbolicZero):
+        changes.append(-slope * dbasis.center)
+    if not isinstance(dbasis.scale, SymbolicZero):
+        b = 1j * wide.couplings()[0] / basis.scale
+        stretch = bands.apply({-1: pad(b, 1, -1), 1: b}, modes)
+        changes.append(wide.from_modes(stretch) * dbasis.scale)
+    parts = [_evaluate_moving(wide, sum(changes[1:], changes[0]), x, True)] if changes else []
+    if not isinstance(dx, SymbolicZero):
+        parts.append(times(_evaluate_moving(wide, slope, x, False), dx))
+    return _evaluate_moving(basis, coeffs, x, tangent), sum(parts[1:], parts[0])
+
+
+_evaluate_moving.defjvp(_evaluate_moving_jvp, symbolic_zeros=True)

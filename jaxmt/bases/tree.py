@@ -1,0 +1,78 @@
+"""An immutable pytree with named leaves, and how it is stored."""
+
+import operator
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.arguments.conversion import is_concrete
+
+_PICKLE_FORMAT = 1
+
+
+class Tree:
+    """Each subclass is a pytree. JAX rebuilds one without checks, so it may hold any values.
+
+    Attributes:
+        static_fields: The names of the fields that are no leaves.
+        leaf_fields: Has the names of the leaves as keys, in order. A leaf may be None.
+    """
+
+    static_fields: ClassVar[tuple[str, ...]] = ()
+    leaf_fields: ClassVar[Mapping[str, Any]] = {}
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        leaves = operator.attrgetter(*cls.leaf_fields)
+        fields = operator.attrgetter(*cls.static_fields)
+        static = fields if len(cls.static_fields) > 1 else lambda tree: (fields(tree),)
+        keys = [jax.tree_util.GetAttrKey(name) for name in cls.leaf_fields]
+        names = (*cls.static_fields, *cls.leaf_fields)
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda tree: (list(zip(keys, leaves(tree), strict=True)), static(tree)),
+            lambda aux, values: cls.unchecked(dict(zip(names, (*aux, *values), strict=True))),
+            lambda tree: (leaves(tree), static(tree)),
+        )
+
+    @classmethod
+    def unchecked(cls, fields: dict[str, Any]) -> Self:
+        """An instance with these fields."""
+        tree = object.__new__(cls)
+        vars(tree).update(fields)
+        return tree
+
+    def with_fields(self, **fields: Any) -> Self:
+        """An unchecked copy with other fields."""
+        return self.unchecked(vars(self) | fields)
+
+    @property
+    def leaves(self) -> dict[str, Array]:
+        """The leaves by name, without those that are None."""
+        return {name: vars(self)[name] for name in self.leaf_fields if vars(self)[name] is not None}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A basis is immutable. Use `basis.replace({name}=...)`.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("A basis is immutable.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # NumPy leaves keep a pickle independent of JAX's internals.
+        fields = {name: getattr(self, name) for name in (*self.static_fields, *self.leaf_fields)}
+        stored = {
+            name: np.asarray(value) if isinstance(value, Array) and is_concrete(value) else value
+            for name, value in fields.items()
+        }
+        return {"format": _PICKLE_FORMAT, **stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _PICKLE_FORMAT:
+            raise ValueError(f"This basis was stored in format {state['format']}. Upgrade jaxmt.")
+        for name in (*self.static_fields, *self.leaf_fields):
+            value = state[name]
+            vars(self)[name] = jnp.asarray(value) if isinstance(value, np.ndarray) else value

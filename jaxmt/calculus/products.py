@@ -1,0 +1,85 @@
+"""Products and other pointwise functions, taken on a finer grid."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from scipy.fft import next_fast_len
+
+from jaxmt.arguments.axes import common_axis
+from jaxmt.arguments.conversion import Data, integer, is_concrete
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import Rational, Refinable
+from jaxmt.kernels.arrays import times
+from jaxmt.verb import coefficients, convert, in_form, verb
+
+
+def _finer(basis: Refinable, size: int) -> Refinable:
+    """The basis of at least this size, in whole bands and in a number that the FFT likes."""
+    unit = 2 * basis.bandwidth
+    return basis.with_fields(size=unit * next_fast_len(-(-size // unit), real=True))
+
+
+def _on_grid(fine: Refinable, basis: Refinable, coeffs: Array) -> Array:
+    return fine.synthesize(basis.resize(coeffs, fine.size)[1])
+
+
+@verb
+def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
+    """The coefficients of a product, projected and free of aliasing. Takes O(size·log size).
+
+    φₘφₙ = (φₘ₊ₙ − i·φₘ₊ₙ₊₁)/(2√(π|σ|)), so a grid finer by half is exact. Batch axes
+    broadcast. For Malmquist–Takenaka without `omega` and `delta`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(4, lam=1j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
+    >>> print(jaxmt.evaluate(basis, jaxmt.multiply(basis, f, f), 1.0).round(4))
+    0.25
+    """
+    axis, fine = common_axis(axis, a=a, b=b), _finer(basis, (3 * basis.size + 1) // 2)
+    a = _on_grid(fine, basis, coefficients(basis, a, axis, "a"))
+    b = _on_grid(fine, basis, coefficients(basis, b, axis, "b"))
+    return jnp.moveaxis(fine.resize(fine.analyze(times(a, b)), basis.size)[1], -1, axis)
+
+
+def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
+    """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
+
+    The result must decay, but its factors need not: use this to multiply by a potential.
+    `fn` sees the points along the last axis. For Malmquist–Takenaka, Fourier–Laguerre
+    and Hermite.
+
+    >>> basis = jaxmt.MalmquistTakenaka(128, lam=3j, real=True)
+    >>> u = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))
+    >>> product = jaxmt.pointwise(basis, lambda x, u: jnp.tanh(x) * u, u)
+    >>> print(jaxmt.evaluate(basis, product, 1.0).round(4))
+    0.2802
+    """
+    named = {f"coeffs[{k}]": array for k, array in enumerate(coeffs)}
+    converted, axis = convert(basis, **named), integer(axis, "axis")
+    basis = Refinable.require(basis, "pointwise")
+    require_callable(fn, "fn", "fn(x, *values)")
+    axis = common_axis(axis, **dict(zip(named, converted, strict=True)))
+    x, values = _to_grid(basis, converted, axis)
+    result = in_form(basis, sample(fn, "fn", x, *values), "fn(x, *values)")
+    if is_concrete(result, values):  # a row that came in as NaN may stay so
+        spoilt = sum(~jnp.isfinite(array).all(-1, keepdims=True) for array in values)
+        require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
+    return _from_grid(basis, result, axis)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, list[Array]]:
+    basis = basis.cast(coeffs[0].dtype if coeffs else basis.dtype)
+    fine = _finer(basis, 2 * basis.size)
+    return fine.rule()[0], [_on_grid(fine, basis, coefficients(basis, c, axis)) for c in coeffs]
+
+
+@verb
+def _from_grid(basis: Refinable, values: Data, axis: int) -> Array:
+    fine = _finer(basis, 2 * basis.size)
+    return jnp.moveaxis(fine.resize(fine.analyze(jnp.asarray(values)), basis.size)[1], -1, axis)

@@ -1,0 +1,96 @@
+"""Operations that are simple on the Fourier side: multipliers, and the transform itself."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmt.arguments.axes import at_points
+from jaxmt.arguments.conversion import Data, is_concrete, parameter
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, Spectrum
+from jaxmt.bases.fourier_laguerre import FourierLaguerre
+from jaxmt.kernels.arrays import as_complex, times
+from jaxmt.verb import coefficient_verb, convert, real_array
+
+_ALPHA = FourierLaguerre.leaf_fields["alpha"]
+
+
+@coefficient_verb
+def hilbert(basis: HalfPlanes, coeffs: Array, axis: int = -1) -> Array:
+    """The coefficients of (1/π) p.v.∫ f(y)/(x − y) dy. Exact, in O(size).
+
+    Each function holds frequencies of one sign, so Hφₙ = ∓i·φₙ. For Malmquist–Takenaka
+    and Fourier–Laguerre without `omega` and `delta`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
+    >>> print(jaxmt.evaluate(basis, jaxmt.hilbert(basis, f), 2.0).round(4))  # x/(1 + x²)
+    0.4
+    """
+    return basis.from_modes(times(basis.to_modes(coeffs), -1j * basis.frequency_signs()))
+
+
+@coefficient_verb
+def cauchy(basis: HalfPlanes, coeffs: Array, z: Data, axis: int = -1) -> Array:
+    """(1/2πi) ∫ f(y)/(y − z) dy at complex z. On the real axis, the limit from above.
+
+    The axes of `z` take the place of `axis`. Takes O(size × points) time, in pieces of
+    bounded memory. For Malmquist–Takenaka and Fourier–Laguerre without `omega` and `delta`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
+    >>> print(jaxmt.cauchy(basis, f, [1j, -1j]).real.round(4))
+    [ 0.25 -0.25]
+    """
+    z = as_complex(jnp.asarray(z))
+    values = at_points(lambda z: basis.continued(coeffs, z), z)
+    return jnp.where(z.imag >= 0, values, -values)
+
+
+@coefficient_verb
+def fourier(basis: Spectrum, coeffs: Array, xi: Data, axis: int = -1) -> Array:
+    """(2π)^(−1/2) ∫ f(x)·exp(−ixξ) dx. The axes of `xi` take the place of `axis`.
+
+    Where a 1/x tail makes it jump, at ξ = ω, the result is the mean of both sides. For
+    Fourier–Laguerre with α < 0 it is unbounded there, and NaN. Takes O(size × points)
+    time, in pieces of bounded memory. For every basis without `delta`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(128, lam=3j)
+    >>> f = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2) / 2))
+    >>> print(jaxmt.fourier(basis, f, [0, 1]).real.round(3))
+    [1.    0.607]
+    """
+    xi = real_array(xi, "xi", "The order is fourier(basis, coeffs, xi).")
+    basis, coeffs = basis.to_complex(coeffs)
+    return at_points(lambda xi: basis.fourier(coeffs, xi), xi)
+
+
+def fractional_laplacian(
+    basis: Basis, coeffs: Data, s: Data, axis: int = -1
+) -> tuple[FourierLaguerre, Array]:
+    """(−d²/dx²)ˢ f, the multiplier |ξ|^(2s). Exact, in O(size·log size).
+
+    The result lies in the Fourier–Laguerre basis of the same size with α + 4s, which must
+    be in (−1, 20]. For Malmquist–Takenaka (α = 0) and Fourier–Laguerre without `omega`
+    and `delta`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
+    >>> target, coeffs = jaxmt.fractional_laplacian(basis, f, 0.5)
+    >>> print(target, jaxmt.evaluate(target, coeffs, 0.0).round(4))
+    FourierLaguerre(2, alpha=2.0, lam=1j, real=True) 1.0
+    """
+    (converted,) = convert(basis, coeffs=coeffs)
+    basis = LaguerreSpectra.require(basis, "fractional_laplacian")
+    power = parameter(s, "s", converted.dtype)
+    alpha = parameter(basis.laguerre_order, "basis.alpha", converted.dtype) + 4 * power
+    if is_concrete(alpha) and not _ALPHA.holds(alpha):
+        raise ValueError(f"`s` must keep α + 4s in (-1, 20], but s = {power} makes it {alpha}.")
+    result = _fractional_laplacian(basis, converted, power, axis)
+    return FourierLaguerre.like(basis, jnp.asarray(alpha, power.dtype)), result
+
+
+@coefficient_verb
+def _fractional_laplacian(basis: LaguerreSpectra, coeffs: Array, s: Data, axis: int) -> Array:
+    s = jnp.asarray(s)
+    valid = _ALPHA.holds(basis.laguerre_order + 4 * s)
+    return basis.times_power(coeffs, 2 * s * jnp.where(valid, 1, jnp.nan))

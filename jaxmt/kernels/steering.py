@@ -1,0 +1,35 @@
+"""Operations that change no value, but steer how XLA compiles the code around them.
+
+`python -m benchmarks steering` times the first two against the plain code.
+"""
+
+from typing import TypeVar
+
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def table(values: Array) -> Array:
+    """Keep a small table from being computed again for each row of a batch.
+
+    JAX 0.10 and earlier drop this barrier before they fuse.
+    """
+    return lax.optimization_barrier(values)
+
+
+def computed_once(values: Array, finite: Array) -> Array:
+    """End a fused loop at `values`, however often they are used. `finite` is any finite array.
+
+    XLA repeats cheap operations inside each consumer, and then fuses no gather that feeds
+    them. It never repeats a division, and it cannot tell that this one is by 1.
+    """
+    return values / (1 + 0 * finite)
+
+
+def wait_for(values: Tree, result: Array) -> Tree:
+    """`values`, once `result` is computed.
+
+    On a CPU, jaxlib can deadlock if batched factorisations run at once on all its threads.
+    """
+    return lax.optimization_barrier((values, result))[0]

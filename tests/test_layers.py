@@ -1,0 +1,78 @@
+"""The shape of the package."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import jaxmt
+
+PACKAGE = Path(jaxmt.__file__).parent
+LAYERS = [
+    {"kernels"},
+    {"arguments"},
+    {"bases"},
+    {"verb"},
+    {"transforms", "banded"},
+    {"calculus"},
+    {"fitting", "evolution"},
+    {"plotting"},
+    {"old_names"},
+    {"__init__"},
+    {"__main__"},
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+FILES = {str(path.relative_to(PACKAGE)): path for path in sorted(PACKAGE.rglob("*.py"))}
+
+
+def part(name):
+    return Path(name).parts[0].removesuffix(".py")
+
+
+def syntax(name):
+    return ast.walk(ast.parse(FILES[name].read_text("utf-8")))
+
+
+def imported(name):
+    for node in syntax(name):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (f"{alias.name}.__init__" for alias in node.names)
+
+
+def test_imports_point_down():
+    upwards = [
+        (name, module)
+        for name in FILES
+        for module in imported(name)
+        if module.startswith("jaxmt.")
+        and (target := module.split(".")[1]) != part(name)
+        and HEIGHT[target] >= HEIGHT[part(name)]
+    ]
+    assert upwards == []
+
+
+def test_few_files_stay_at_the_top():
+    assert sum(path.is_file() for path in PACKAGE.iterdir()) <= 8
+
+
+@pytest.mark.parametrize(
+    "forbidden",
+    [
+        lambda attribute: attribute in ("center", "scale", "omega", "twist", "standardise"),
+        lambda attribute: attribute[0] == "_" and not attribute.endswith("__"),
+    ],
+    ids=["the frame", "private members"],
+)
+def test_what_verbs_may_not_know(forbidden):
+    own = {"_replace", "_bands", "_require_shape"}  # of a NamedTuple, and of Banded
+    uses = [
+        (name, node.attr)
+        for name in FILES
+        if HEIGHT["bases"] < HEIGHT[part(name)] < HEIGHT["__main__"]
+        for node in syntax(name)
+        if isinstance(node, ast.Attribute) and forbidden(node.attr) and node.attr not in own
+    ]
+    assert uses == []
