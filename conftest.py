@@ -27,6 +27,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "error::jaxmt.AccuracyWarning")  # never on good input
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

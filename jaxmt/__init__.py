@@ -3,6 +3,7 @@
 import sys
 
 from jaxmt import old_names
+from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.banded import Banded
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.chromatic import Chromatic
@@ -40,6 +41,7 @@ from jaxmt.transforms import (
 )
 
 __all__ = [
+    "AccuracyWarning",
     "Banded",
     "Basis",
     "Chromatic",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import axis_last
 from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
 from jaxmt.kernels import band_solver, bands
@@ -127,10 +128,16 @@ class Banded:
     def solve(self, rhs: Data, axis: int = -1) -> Array:
         """The x with `self @ x == rhs`, in O(size) time and memory for each row.
 
-        Gradients come from a solve with the transpose. An exactly singular matrix gives
-        values that are not finite.
+        It is Gaussian elimination with pivoting, on every device. Gradients come from a solve
+        with the transpose. A singular matrix gives values that are not finite, and one that
+        leaves few correct digits gives `AccuracyWarning`.
         """
-        return _solve(self, *arrays(self.dtype, rhs=rhs), integer(axis, "axis"))
+        solution, doubt = _solve(self, *arrays(self.dtype, rhs=rhs), integer(axis, "axis"))
+        message = (
+            "`solve` has few correct digits: the matrix is too ill-conditioned for this `rhs` in "
+            f"{solution.dtype}. Use a smaller size, a lower order or double precision."
+        )
+        return unless_doubtful(solution, doubt, message)
 
     def todense(self) -> Array:
         """The full matrix. Refuses sizes above 2¹⁵."""
@@ -190,6 +197,7 @@ def _dense(matrix: Banded) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _solve(matrix: Banded, rhs: Array, axis: int) -> Array:
+def _solve(matrix: Banded, rhs: Array, axis: int) -> tuple[Array, Array]:
     rhs = axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
-    return jnp.moveaxis(band_solver.solver(matrix._bands(rhs.dtype))(rhs), -1, axis)
+    solution, error = band_solver.solve_and_judge(matrix._bands(rhs.dtype), rhs)
+    return jnp.moveaxis(solution, -1, axis), jnp.moveaxis(error > tolerable(rhs.dtype), -1, axis)

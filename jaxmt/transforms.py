@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +10,10 @@ from jax import Array
 from jaxmt.arguments.axes import at_points, axis_last
 from jaxmt.arguments.conversion import Data, integer
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
-from jaxmt.bases.basis import AnyBasis, Basis, require_basis
+from jaxmt.bases.basis import MAX_ORDER, AnyBasis, Basis, require_basis
 from jaxmt.bases.capabilities import Local, Orthonormal, RealForm
-from jaxmt.kernels.arrays import squared
+from jaxmt.kernels import bands
+from jaxmt.kernels.arrays import norm_share
 from jaxmt.kernels.loops import in_chunks
 from jaxmt.verb import coefficient_verb, in_form, real_array, verb
 
@@ -110,8 +110,10 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
 
 
 @coefficient_verb
-def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1) -> Array:
+def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int = 0) -> Array:
     """Σ cₙφₙ(x) at any real x. The axes of `x` take the place of `axis`.
+
+    With an `order`, it is that derivative of the series: exact, with nothing projected away.
 
     Large Malmquist–Takenaka and Fourier–Laguerre jobs take O(size·log size + points)
     time and memory for each row, also in reverse mode. Others are a matrix product.
@@ -120,8 +122,15 @@ def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1) -> Array:
     >>> coeffs = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
     >>> print(jaxmt.evaluate(basis, coeffs, [0, 1, 2]).round(4))
     [1.  0.5 0.2]
+    >>> print(jaxmt.evaluate(basis, coeffs, 1.0, order=2).round(4))
+    0.5
     """
     x = real_array(x, "x", "The order is evaluate(basis, coeffs, x). Off the axis, use `cauchy`.")
+    if integer(order, "order", 0, MAX_ORDER):
+        basis, coeffs = basis.resize(coeffs, basis.widened(order).size)
+        slope = basis.first_derivative()
+        for _ in range(order):
+            coeffs = bands.apply(slope, coeffs)
     return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x), x)
 
 
@@ -129,19 +138,14 @@ def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1) -> Array:
 def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     """An estimate of the relative L² error: the share of the norm in the outermost eighth.
 
-    It overestimates where coefficients fall fast, and cannot see a feature that all nodes
-    miss. The result has one number for each row.
+    It overestimates where coefficients fall fast, and it has blind spots: aliasing, a feature
+    that all nodes miss, and errors in time. The result has one number for each row.
 
     >>> basis = jaxmt.MalmquistTakenaka(16, lam=2j)
     >>> print(f"{jaxmt.truncation_error(basis, jaxmt.expand(basis, lambda x: 1 / (1 + x**2))):.0e}")
     1e-03
     """
-    peak = jax.lax.stop_gradient(abs(coeffs).max(-1, keepdims=True))
-    energy = squared(coeffs / jnp.where(peak == 0, 1, peak))
-    outer, total = (energy * basis.outermost()).sum(-1), energy.sum(-1)
-    none = outer == 0
-    error = jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, outer) / jnp.where(none, 1, total)))
-    return basis.nan_if_invalid(error)
+    return basis.nan_if_invalid(norm_share(coeffs, basis.outermost()))
 
 
 # These three return the caller's own leaves, in their own precision.

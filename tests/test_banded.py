@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.special
 from jax.test_util import check_grads
 from oracles import close, random
 
@@ -44,7 +46,7 @@ def test_solve_needs_no_dominant_diagonal(offsets, size, rng):
 
 def test_the_accelerator_path_for_tridiagonal_matrices(rng):
     (matrix, dense), rhs = make(rng, (-1, 1), 14), random(rng, 14)
-    solution = band_solver.substitute(band_solver.factorise(matrix._bands()), rhs, 1)
+    solution = band_solver.substitute(band_solver.factorise(matrix._bands()), rhs)
     close(solution, np.linalg.solve(dense, rhs), 1e-12)
 
 
@@ -99,3 +101,71 @@ def test_a_singular_matrix_gives_no_number():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(Banded([0], np.ones((1, 4))))
+
+
+def by_lapack(matrix, rhs):
+    width, size = max(map(abs, matrix.offsets)), matrix.shape[0]
+    stored = np.zeros((2 * width + 1, size), rhs.dtype)
+    for k, band in zip(matrix.offsets, np.asarray(matrix.diagonals), strict=True):
+        i = np.arange(max(0, -k), min(size, size - k))
+        stored[width - k, i + k] = band[i]
+    return scipy.linalg.solve_banded((width, width), stored, rhs)
+
+
+MT = jaxmt.MalmquistTakenaka
+GRADED = {
+    "MT 128": (MT(128, 1j, real=True), np.float32, [4]),
+    "MT 256": (MT(256, 2j, real=True), np.float32, [4, 7]),
+    "MT 1024": (MT(1024, 0.5j, real=True), np.float32, [2]),
+    "MT 8192": (MT(8192, 2j, real=True), np.float64, [4, 8]),
+    "MT complex": (MT(1024, 0.5j), np.complex64, [1, 3]),
+    "FL": (jaxmt.FourierLaguerre(256, 0.0, 2j), np.complex128, [5]),
+    "Hermite": (jaxmt.Hermite(256, 0.7j), np.complex64, [6]),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "order"),
+    [
+        pytest.param(name, order, marks=() if order in case[2] else pytest.mark.exhaustive)
+        for name, case in GRADED.items()
+        for order in range(1, 8 if case[1] in (np.float32, np.complex64) else 9)
+        if order <= 4 or name not in ("MT 128", "MT 1024", "MT complex")  # or LAPACK fails too
+    ],
+)
+def test_graded_matrices_are_solved_as_well_as_by_lapack(name, order):
+    """(1 ± Dᵏ)u = f for a Gaussian u, also by the sweeps that accelerators run."""
+    basis, dtype, _ = GRADED[name]
+    sign, x = -1 if order % 4 == 2 else 1, np.asarray(jaxmt.nodes(basis))
+    factor = 1 + sign * (-1) ** order * scipy.special.eval_hermite(order, x)
+    exact, rhs = np.asarray(jaxmt.analyze(basis, np.stack([1 + 0 * x, factor]) * np.exp(-x * x)))
+    basis, rhs = jax.tree.map(lambda a: a.astype(np.finfo(dtype).dtype), basis), rhs.astype(dtype)
+    matrix = jax.jit(lambda b: (sign * jaxmt.differentiation_matrix(b, order)).shift(1))(basis)
+    bound = 10 * max(abs(by_lapack(matrix, rhs) - exact).max(), np.finfo(dtype).eps)
+    close(matrix.solve(rhs), exact, bound)
+    close(band_solver.substitute(band_solver.factorise(matrix._bands()), rhs), exact, bound)
+
+
+def test_badly_scaled_rows(rng):
+    (matrix, dense), x = make(rng, (-2, 0, 1), 12), random(rng, 12)
+    rows = 10.0 ** rng.integers(-9, 9, 12)
+    close(Banded(matrix.offsets, matrix.diagonals * rows).solve(rows * (dense @ x)), x, 1e-11)
+
+
+@pytest.mark.parametrize("offsets", [(-1, 1), (-2, -1, 1, 2)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_singular_matrix_whose_pivots_round_away_from_zero(offsets, dtype, rng):
+    column = np.add.outer(offsets, np.arange(50))
+    outer = rng.integers(1, 20, (100, *column.shape)) * ((column >= 0) & (column < 50))
+    diagonals = np.concatenate([outer, -outer.sum(1, keepdims=True)], 1).astype(dtype)
+    rhs = rng.normal(size=50).astype(dtype)
+    assert not np.isfinite(jax.vmap(lambda d: Banded((*offsets, 0), d).solve(rhs))(diagonals)).any()
+
+
+def test_a_solve_with_few_digits_is_never_silent(single):
+    basis = MT(256, 1j, real=True)
+    matrix = jaxmt.differentiation_matrix(basis, 8).shift(1.0)
+    rhs = jaxmt.expand(basis, lambda x: (1 + scipy.special.eval_hermite(8, x)) * np.exp(-x * x))
+    with pytest.warns(jaxmt.AccuracyWarning, match="ill-conditioned"):
+        matrix.solve(rhs)
+    assert np.isnan(jax.jit(Banded.solve)(matrix, rhs)).all()

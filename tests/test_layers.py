@@ -67,12 +67,15 @@ def test_few_files_stay_at_the_top():
     ids=["the frame", "private members"],
 )
 def test_what_verbs_may_not_know(forbidden):
-    own = {"_replace", "_bands", "_require_shape"}  # of a NamedTuple, and of Banded
+    own = {"_replace", "_bands"}  # of a NamedTuple, and of Banded
     uses = [
         (name, node.attr)
         for name in FILES
         if HEIGHT["bases"] < HEIGHT[part(name)] < HEIGHT["__main__"]
         for node in syntax(name)
-        if isinstance(node, ast.Attribute) and forbidden(node.attr) and node.attr not in own
+        if isinstance(node, ast.Attribute)
+        and forbidden(node.attr)
+        and node.attr not in own
+        and ast.unparse(node.value) != "self"
     ]
     assert uses == []

@@ -137,3 +137,28 @@ def test_truncation_error_of_zero():
         jaxmt.MalmquistTakenaka(8), jnp.zeros(8)
     )
     close(np.append(grad, value), 0, 0)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [
+        MalmquistTakenaka(3, 1 - 2j, omega=0.5, delta=0.2),
+        jaxmt.FourierLaguerre(2, 1.5, 1j, real=True),
+        jaxmt.Hermite(3, omega=1),
+        jaxmt.Chromatic(7, np.ones_like, (-1, 1)),
+    ],
+    ids=["MT", "FL", "Hermite", "Chromatic"],
+)
+def test_evaluate_gives_whole_derivatives(basis, rng):
+    coeffs = random(rng, (basis.size, 2), basis.real)
+    second = jax.vmap(jax.jacfwd(jax.jacfwd(lambda x: jaxmt.basis_functions(basis, x))))
+    close(jaxmt.evaluate(basis, coeffs, X, axis=0, order=2), jax.jit(second)(X) @ coeffs, 1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-24, 1e22])
+def test_gradients_at_extreme_scales_in_single_precision(scale, single):
+    def value(log_scale):
+        basis = MalmquistTakenaka(2, 1j * scale * jnp.exp(log_scale), real=True)
+        return jaxmt.evaluate(basis, [np.sqrt(np.pi / 2 * scale), 0], 2 * scale)
+
+    close(jax.grad(value)(0.0), -0.5 / 5 + 8 / 25, 1e-6)

@@ -13,6 +13,8 @@ from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import as_complex, matmul, pad
 from jaxmt.kernels.loops import in_chunks
 
+MAX_ORDER = 32  # Compile time grows with its square, and rounding errors with size^order.
+
 
 class Basis(Parameters, abc.ABC):
     """A family of functions φₙ on the real line, with a banded, skew-Hermitian derivative.

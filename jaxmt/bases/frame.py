@@ -19,6 +19,7 @@ from jaxmt.kernels import bands
 from jaxmt.kernels.angles import cis, standardise
 from jaxmt.kernels.arrays import as_complex, cast, counting, matmul, pad, powers_of_i, times
 from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.powers import divide, inverse_root
 
 
 class Framed(Basis):
@@ -43,7 +44,7 @@ class Framed(Basis):
 
     def amplitude(self, t: Array) -> Array:
         """The factor from Φₙ(t) to φₙ(x), with `mode_weight`."""
-        size = self.mode_weight / jnp.sqrt(abs(self.scale))
+        size = self.mode_weight * inverse_root(self.scale)
         if self.omega is None:
             return size
         frequency = self.omega / (2 * math.pi)
@@ -61,7 +62,10 @@ class Framed(Basis):
 
     def mode_derivative(self) -> bands.Bands:
         b, d = self.couplings()
-        b, d = b / self.scale, d / self.scale + (0 if self.omega is None else self.omega)
+        b, d = (
+            divide(b, self.scale),
+            divide(d, self.scale) + (0 if self.omega is None else self.omega),
+        )
         return bands.block({-1: pad(b, 1, -1), 0: 1j * d, 1: -b}, 0, len(b))
 
     def frequencies(self) -> tuple[Array, Array]:
@@ -70,7 +74,7 @@ class Framed(Basis):
         values, vectors = jnp.linalg.eigh(jnp.diag(d) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1))
         n, xp = counting(0, len(d), d.dtype)
         phases = cast(powers_of_i(-n, xp), d.dtype)
-        return (values + self.twist) / self.scale, phases[:, None] * vectors
+        return divide(values + self.twist, self.scale), phases[:, None] * vectors
 
 
 class FramedOrthonormal(Framed, Orthonormal):
@@ -110,14 +114,13 @@ class FramedSpectrum(Framed, Spectrum):
     def standard_spectra(self, eta: Array) -> Array:
         """The Fourier transforms of the Φₙ, of shape (points, modes)."""
 
+    def _spectra(self, xi: Array) -> Array:
+        return self.standard_spectra(self.scale * xi)
+
     def fourier(self, coeffs: Array, xi: Array) -> Array:
         shifted = xi if self.omega is None else xi - self.omega
         far = abs(shifted * self.scale) > 1e15
         shifted = jnp.where(far, 0, shifted)
         factor = jnp.sqrt(abs(self.scale)) * cis(-self.center * shifted / (2 * math.pi))
-        total = in_chunks(
-            lambda eta: matmul(coeffs, self.standard_spectra(eta).T),
-            self.scale * shifted,
-            self.size,
-        )
+        total = in_chunks(lambda xi: matmul(coeffs, self._spectra(xi).T), shifted, self.size)
         return jnp.where(far, 0, total * factor)

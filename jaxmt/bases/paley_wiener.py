@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.bases.frame import FramedOrthonormal
-from jaxmt.bases.weighted import Weighted, set_up
+from jaxmt.bases.weighted import Weight, Weighted, set_up
 from jaxmt.kernels.arrays import cast, matmul, powers_of_i, times
 from jaxmt.kernels.loops import in_chunks
 
@@ -24,8 +23,8 @@ class PaleyWiener(Weighted, FramedOrthonormal):
     Args:
         size: The number of coefficients, for n = 0 … size − 1.
         weight: w(ξ) ≥ 0, vectorised and piecewise smooth. It may have integrable
-            singularities at the ends, and must decay faster than any power. Static: pass
-            the same function object to avoid setting up and compiling again.
+            singularities at the ends, and must decay faster than any power. Static: it is
+            sampled now, and setting up and compiling happen once for each set of values.
         support: (low, high), where either may be infinite. Static.
         lam: λ = μ + iσ, the centre and the scale.
         omega: The frequency ω of a carrier wave.
@@ -43,7 +42,7 @@ class PaleyWiener(Weighted, FramedOrthonormal):
         return 8 * self.size + 256
 
     def _tables(self) -> list[Array]:
-        return [cast(table, self.dtype) for table in _tables(self.size, self.weight, self.support)]
+        return [cast(table, self.dtype) for table in _tables(self.size, self.density)]
 
     def standard_rule(self) -> tuple[Array, Array]:
         t, weights, _, _ = self._tables()
@@ -57,9 +56,10 @@ class PaleyWiener(Weighted, FramedOrthonormal):
 
 
 @functools.lru_cache(maxsize=16)
-def _tables(size: int, weight: Callable[[Any], Any], support: tuple[float, float]) -> Any:
+def _tables(size: int, density: Weight) -> Any:
     """Nodes, weights, and the matrices of synthesis and analysis."""
-    return set_up(lambda: _build_tables(PaleyWiener(size, weight, support)))
+    fields = {"size": size, "density": density}
+    return set_up(lambda: _build_tables(PaleyWiener.unchecked(fields)))
 
 
 def _build_tables(basis: PaleyWiener) -> tuple[np.ndarray, ...]:

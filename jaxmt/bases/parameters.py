@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxmt.arguments.accuracy import CURES, rounding_of, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
 from jaxmt.bases.leaves import Leaf, Scale
 from jaxmt.bases.tree import Tree
-from jaxmt.kernels.arrays import real_dtype, times
+from jaxmt.kernels.arrays import epsilon, real_dtype, times
 
 
 class Parameters(Tree):
@@ -43,6 +44,9 @@ class Parameters(Tree):
                 f"`lam` must have an imaginary part that is not zero in {dtype}, but got "
                 f"{describe(lam)}. Write it as center + 1j * scale."
             )
+        error = rounding_of(lam, pole)
+        if error is not None and (error > 1e-2 * abs(pole.imag)).any():
+            warn(f"Single precision moves `lam` = {lam} by much of its imaginary part. {CURES}")
         leaves = {k: parameter(v, k, dtype, self.leaf_shape(k)) for k, v in given.items()}
         for name, leaf in leaves.items():
             if is_concrete(leaf) and not self.leaf_fields[name].holds(leaf).all():
@@ -128,6 +132,11 @@ class Parameters(Tree):
         """By how much rounding in x is magnified: the largest |center/scale|."""
         return abs(self.center / self.scale).max()
 
+    def blurred_by(self, rounding: Array) -> Array:
+        """Whether points near a centre, rounded by at most this, move by 1% of its scale."""
+        near = jnp.minimum(rounding, epsilon(self.dtype) / 2 * abs(self.center))
+        return (near > 1e-2 * abs(self.scale)).any()
+
     def survey_points(self) -> np.ndarray:
         """Ascending points that show every function of a concrete basis."""
         t = np.sinh(np.linspace(-7, 7, 4001))[:, None] / 4
@@ -146,7 +155,10 @@ class Parameters(Tree):
         shown = {name: plain(name, leaf) for name, leaf in self.leaves.items()}
         if all(type(shown.get(name)) in (float, list) for name in ("center", "scale")):
             shown["lam"] = np.vectorize(complex)(shown.pop("center"), shown.pop("scale")).tolist()
-        shown |= {k: getattr(self, k) for k in self.static_fields[1:] if getattr(self, k)}
         order = [*inspect.signature(type(self)).parameters, "center", "scale"]
+        static = {k: getattr(self, k, None) for k in {*order} - {"size", "lam", *self.leaf_fields}}
+        shown |= {
+            k: value for k, value in static.items() if value is not None and value is not False
+        }
         arguments = [f"{name}={shown[name]!r}" for name in order if name in shown]
         return f"{type(self).__name__}({', '.join([str(self.size), *arguments])})"

@@ -23,6 +23,7 @@ from jaxmt.kernels import bands, connection
 from jaxmt.kernels.angles import cis, turns
 from jaxmt.kernels.arrays import pad, phases, times
 from jaxmt.kernels.loops import CHUNK_ENTRIES
+from jaxmt.kernels.powers import divide, one_sided_power, relative
 from jaxmt.kernels.recurrences import laguerre
 from jaxmt.kernels.series import power_series
 
@@ -68,12 +69,15 @@ class SinglePole(TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, Laguerr
         return phases(sign, self.modes.stop, self.dtype)
 
     def standard_spectra(self, eta: Array) -> Array:
-        # At η = 0 each side gives half its limit: the mean across the jump.
-        alpha, both = jnp.asarray(self.laguerre_order, eta.dtype), 2 * jnp.stack([eta, -eta])
-        at_zero = jnp.where(alpha == 0, 0.5, jnp.where(alpha > 0, 0, jnp.nan))
-        power = jnp.where(both <= 0, 1, both) ** (alpha / 2)
-        weight = jnp.where(both < 0, 0, jnp.where(both == 0, at_zero, power))
-        sides = laguerre(jnp.where(both < 0, 0, both), alpha, self.modes.stop)
+        return self.with_fields(scale=jnp.ones_like(self.scale))._spectra(eta)
+
+    def _spectra(self, xi: Array) -> Array:
+        # The power is taken of ξ and of σ apart, since only that of ξ can have no slope.
+        alpha, width = jnp.asarray(self.laguerre_order, xi.dtype), 2 * abs(self.scale)
+        both = jnp.stack([xi, -xi]) * jnp.sign(self.scale)
+        unit, one = relative(width)
+        weight = one_sided_power(both / unit, alpha / 2, jnp.ones_like(alpha)) * one ** (alpha / 2)
+        sides = laguerre(jnp.where(both < 0, 0, both * width), alpha, self.modes.stop)
         sides = times(self._phases(-1), math.sqrt(2) * weight[..., None] * sides)
         return self.with_mirror(sides[0], sides[1])
 
@@ -133,7 +137,7 @@ def _evaluate_moving_jvp(tangent: bool, primals: Any, tangents: Any) -> tuple[Ar
     if not isinstance(dbasis.center, SymbolicZero):
         changes.append(-slope * dbasis.center)
     if not isinstance(dbasis.scale, SymbolicZero):
-        b = 1j * wide.couplings()[0] / basis.scale
+        b = 1j * divide(wide.couplings()[0], basis.scale)
         stretch = bands.apply({-1: pad(b, 1, -1), 1: b}, modes)
         changes.append(wide.from_modes(stretch) * dbasis.scale)
     parts = [_evaluate_moving(wide, sum(changes[1:], changes[0]), x, True)] if changes else []

@@ -1,6 +1,8 @@
 """What the families built from a user's weight share: Φₙ(t) ∝ iⁿ ∫ exp(itξ)·pₙ(ξ)·w(ξ)^power dξ."""
 
+import dataclasses
 import functools
+import hashlib
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -36,34 +38,65 @@ def set_up(job: Callable[[], Result]) -> Result:
         return pool.submit(run).result()
 
 
-@functools.lru_cache(maxsize=32)
-def _measure(
-    weight: Callable[[Any], Any], support: tuple[float, float], count: int, power: float
-) -> Measure:
-    def sample(xi: np.ndarray) -> np.ndarray:
-        # A few distinct lengths keep a weight written with JAX from compiling again and again.
-        padded = np.pad(xi, (0, -len(xi) % 4096), mode="edge")
-        w = np.asarray(weight(padded))
-        require_real(w, "weight")
-        if w.shape not in ((), padded.shape):
-            raise ValueError(
-                f"`weight` must be vectorised, but made shape {w.shape} of {padded.shape}."
-            )
-        return np.broadcast_to(w, padded.shape)[: len(xi)].astype(float)
+def _sample(function: Callable[[Any], Any], xi: np.ndarray) -> np.ndarray:
+    # A few distinct lengths keep a weight written with JAX from compiling again and again.
+    padded = np.pad(xi, (0, -len(xi) % 4096), mode="edge")
+    w = np.asarray(function(padded))
+    require_real(w, "weight")
+    if w.shape not in ((), padded.shape):
+        raise ValueError(
+            f"`weight` must be vectorised, but made shape {w.shape} of {padded.shape}."
+        )
+    return np.broadcast_to(w, padded.shape)[: len(xi)].astype(float)
 
-    return set_up(lambda: discretise(sample, support, count, power))
+
+@dataclasses.dataclass(frozen=True)
+class Weight:
+    """A user's weight as a static field. It is known by its values, and not by its identity."""
+
+    function: Callable[[Any], Any] = dataclasses.field(compare=False)
+    name: str
+    support: tuple[float, float]
+    samples: bytes = dataclasses.field(repr=False)
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], support: tuple[float, float]) -> "Weight":
+        """Record the values that it takes to resolve the function, jumps and tails included."""
+        digest = hashlib.sha256()
+
+        def record(xi: np.ndarray) -> np.ndarray:
+            digest.update((w := _sample(function, xi)).tobytes())
+            return w
+
+        set_up(lambda: discretise(record, support, 8, 0.5))
+        name = getattr(function, "__qualname__", type(function).__name__)
+        return cls(function, name, support, digest.digest())
+
+    def unchanged(self) -> Callable[[Any], Any]:
+        """The function, for use after the basis was built."""
+        if Weight.of(self.function, self.support) != self:
+            raise ValueError(
+                "`weight` no longer has the values that it had when this basis was built. Build "
+                "the basis again, or give it a function that reads no changing variable."
+            )
+        return self.function
+
+
+@functools.lru_cache(maxsize=32)
+def _measure(weight: Weight, count: int, power: float) -> Measure:
+    sample = functools.partial(_sample, weight.unchanged())
+    return set_up(lambda: discretise(sample, weight.support, count, power))
 
 
 class Weighted(FramedSpectrum):
     """A family whose spectra are the orthonormal polynomials of a weight, times a power of it."""
 
-    static_fields = ("size", "weight", "support")
+    static_fields = ("size", "density")
     max_size = 256  # setting up takes O(size³)
     _power: ClassVar[float]
     _height: ClassVar[float]  # of the spectra
 
-    weight: Callable[[Any], Any]
-    support: tuple[float, float]
+    density: Weight
 
     def __init__(
         self,
@@ -81,11 +114,30 @@ class Weighted(FramedSpectrum):
             low = high = math.nan
         if not low < high:
             raise ValueError(f"`support` must be a static pair low < high, but got {support!r}.")
-        self.initialise(size, lam, weight=weight, support=(low, high), omega=omega)
+        self.initialise(size, lam, density=Weight.of(weight, (low, high)), omega=omega)
         self._measure()  # so that a bad weight is refused here
 
+    @property
+    def weight(self) -> Callable[[Any], Any]:
+        """w(ξ), as it was given."""
+        return self.density.function
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """(low, high)."""
+        return self.density.support
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["density"]
+        return state | {"weight": self.weight, "support": self.support}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"density": None})
+        vars(self)["density"] = Weight.of(state["weight"], state["support"])
+
     def _measure(self) -> Measure:
-        return _measure(self.weight, self.support, -(-self.size // 8) * 8, self._power)
+        return _measure(self.density, -(-self.size // 8) * 8, self._power)
 
     def couplings(self) -> tuple[Array, Array]:
         measure = self._measure()
@@ -110,8 +162,9 @@ class Weighted(FramedSpectrum):
         measure, (low, high) = self._measure(), self.support
         inside = jnp.asarray(measure.delta[0], eta.dtype)
         outside = (eta < low) | (eta > high)
+        weight = self.density.unchanged()
         try:
-            w = jnp.asarray(self.weight(jnp.where(outside, inside, eta)), eta.dtype) / measure.mass
+            w = jnp.asarray(weight(jnp.where(outside, inside, eta)), eta.dtype) / measure.mass
         except jax.errors.JAXTypeError as error:
             raise TypeError("`fourier` needs a `weight` that is written with jax.numpy.") from error
         reach = float(abs(measure.centers).max() + measure.radii.max())

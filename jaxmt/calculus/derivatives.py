@@ -4,11 +4,9 @@ from jax import Array
 
 from jaxmt.arguments.conversion import integer
 from jaxmt.banded import Banded, from_bands
-from jaxmt.bases.basis import Basis
+from jaxmt.bases.basis import MAX_ORDER, Basis
 from jaxmt.kernels import bands
 from jaxmt.verb import coefficient_verb, verb
-
-_MAX_ORDER = 32  # Compile time grows with its square, and rounding errors with size^order.
 
 
 @coefficient_verb
@@ -16,13 +14,14 @@ def differentiate(basis: Basis, coeffs: Array, order: int = 1, axis: int = -1) -
     """The coefficients of the exact derivative, projected back onto the basis. Takes O(size).
 
     (Dc)ₙ = bₙ₋₁cₙ₋₁ + i·dₙcₙ − bₙcₙ₊₁. A higher order is cut to size only once, at the end.
+    What the outermost modes send beyond the size is lost: `evaluate(..., order=)` keeps it.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> slope = jaxmt.differentiate(basis, jaxmt.expand(basis, lambda x: 1 / (1 + x**2)))
     >>> print(jaxmt.evaluate(basis, slope, 1.0).round(4))
     -0.5
     """
-    return bands.apply(basis.derivative(integer(order, "order", 0, _MAX_ORDER)), coeffs)
+    return bands.apply(basis.derivative(integer(order, "order", 0, MAX_ORDER)), coeffs)
 
 
 @verb
@@ -32,4 +31,4 @@ def differentiation_matrix(basis: Basis, order: int = 1) -> Banded:
     >>> jaxmt.differentiation_matrix(jaxmt.MalmquistTakenaka(8)).offsets
     (-1, 0, 1)
     """
-    return from_bands(basis.derivative(integer(order, "order", 0, _MAX_ORDER)))
+    return from_bands(basis.derivative(integer(order, "order", 0, MAX_ORDER)))

@@ -5,12 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmt.arguments.axes import common_shape
+from jaxmt.arguments.accuracy import unless_doubtful
+from jaxmt.arguments.axes import axis_back, common_shape
 from jaxmt.arguments.conversion import Data
-from jaxmt.bases.basis import Basis
+from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.capabilities import Rational
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.verb import coefficient_verb, real_array
+from jaxmt.verb import coefficient_verb, coefficients, real_array, verb
 
 
 def integrate(
@@ -18,28 +19,40 @@ def integrate(
 ) -> Array:
     """∫ f dx between limits that broadcast. Their axes take the place of `axis`.
 
-    Over the whole line this is the principal value. If f has a tail like 1/x, an integral
-    with just one infinite limit diverges and gives ±∞; a tail no larger than the
-    expansion's own error counts as none. Costs as much as `evaluate`. For
-    Malmquist–Takenaka without `omega` and `delta`.
+    Over the whole line this is the principal value. With just one infinite limit, a tail like
+    1/x makes it diverge, and it is ±∞ if that tail is certain. A trace of one, as noise or
+    truncation leave, counts as none. Anything between gives `AccuracyWarning`. Costs as
+    much as `evaluate`. For Malmquist–Takenaka without `omega` and `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
     >>> print(jaxmt.integrate(basis, f, upper=[0, jnp.inf]).round(4))
     [1.5708 3.1416]
     """
-    whole = isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf
-    return _integrate(basis, coeffs, lower, upper, whole, axis)
+    require_basis(basis)
+    Rational.require(basis, "integrate")
+    if isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf:
+        return _principal_value(basis, coeffs, axis)
+    total, doubt = _integrate(basis, coeffs, lower, upper, axis)
+    message = (
+        "`integrate` cannot tell whether this integral to infinity converges: the tail is too "
+        "slow, too noisy or unresolved. The result leaves out its 1/x part. Use a finite limit, "
+        "a larger size, or a change of variable such as x = sinh(u)."
+    )
+    return unless_doubtful(total, doubt, message)
 
 
 @coefficient_verb
+def _principal_value(basis: Rational, coeffs: Array, axis: int) -> Array:
+    full, coeffs = basis.to_complex(coeffs)  # Close the contour on each mode's own side.
+    return basis.in_form(-1j * math.pi * (coeffs * full.tails() * full.frequency_signs()).sum(-1))
+
+
+@verb
 def _integrate(
-    basis: Rational, coeffs: Array, lower: Data, upper: Data, whole: bool, axis: int
-) -> Array:
-    full, coeffs = basis.to_complex(coeffs)
-    tails = coeffs * full.tails()
-    if whole:  # close the contour on each mode's own side
-        return basis.in_form(-1j * math.pi * (tails * full.frequency_signs()).sum(-1))
+    basis: Rational, coeffs: Data, lower: Data, upper: Data, axis: int
+) -> tuple[Array, Array]:
+    full, coeffs = basis.to_complex(coefficients(basis, coeffs, axis))
     lower, upper = real_array(lower, "lower"), real_array(upper, "upper")
     shape, x = common_shape(lower=lower, upper=upper), jnp.append(lower, upper)
 
@@ -50,19 +63,31 @@ def _integrate(
         )
         return end - start
 
-    total, tails = difference(full.primitive(coeffs, x)), lax.stop_gradient(tails)
-    growth = difference(tails.sum(-1, keepdims=True) * jnp.isinf(x))
-    noise = _tail_noise(full, abs(tails)).reshape(tails.shape[:-1] + (1,) * len(shape))
-    real, imag = (
-        jnp.where(abs(part(growth)) > noise, jnp.copysign(jnp.inf, part(growth)), part(total))
-        for part in (jnp.real, jnp.imag)
-    )
-    return real if basis.real else lax.complex(real, imag)
+    total = difference(full.primitive(coeffs, x))
+    terms = lax.stop_gradient(coeffs * full.tails())
+    growth = difference(terms.sum(-1, keepdims=True) * jnp.isinf(x))
+    trace, certain = (a.reshape(a.shape + (1,) * len(shape)) for a in _thresholds(full, terms))
+    parts, doubt = [], jnp.array(False)
+    for part in (jnp.real, jnp.imag)[: 1 if basis.real else 2]:
+        diverges = abs(part(growth)) > certain
+        parts.append(jnp.where(diverges, jnp.copysign(jnp.inf, part(growth)), part(total)))
+        doubt |= (abs(part(growth)) > trace) & ~diverges
+    total = parts[0] if basis.real else lax.complex(*parts)
+    return axis_back(total, axis, coeffs.ndim), axis_back(doubt, axis, coeffs.ndim)
 
 
-def _tail_noise(basis: Basis, sizes: Array) -> Array:
-    """How large a 1/x tail rounding and truncation alone can give a series with these terms."""
-    noise = 100 * epsilon(sizes.dtype) * math.sqrt(basis.size) * sizes.sum(-1)
-    if basis.size > 4:  # fewer show no decay, so they are taken as exact
-        noise += 4 * basis.size * jnp.where(basis.outermost(), sizes, 0).max(-1)
-    return math.sqrt(math.pi) * noise
+def _thresholds(basis: Basis, terms: Array) -> tuple[Array, Array]:
+    """The 1/x tails up to which one is a mere trace, and from which it is certain.
+
+    The tail is the sum of these terms. How much it still drifts over the outer half of the
+    rounds that are in use shows how well it is known.
+    """
+    n = jnp.arange(basis.modes.start, basis.modes.stop, dtype=jnp.int32)
+    rounds = jnp.where(n < 0, -1 - n, n) // basis.bandwidth
+    last = jnp.where(terms != 0, rounds, 0).max(-1, keepdims=True)
+    size, drift = abs(terms).sum(-1), jnp.where(2 * rounds > last, abs(terms), 0).sum(-1)
+    rounding = 100 * epsilon(terms.dtype) * math.sqrt(basis.size) * size
+    # A few rounds show no decay. They are often a line that was fitted to noisy data.
+    few = last[..., 0] < 2
+    certain = jnp.where(few, 0.1 * size, 30 * drift + rounding)
+    return jnp.where(few, 0.02, 2e-3) * size + rounding, certain

@@ -6,15 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from scipy.fft import next_fast_len
 
+from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import common_axis
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Rational, Refinable
-from jaxmt.kernels.arrays import times
+from jaxmt.kernels.arrays import norm_share, times
 from jaxmt.verb import coefficients, convert, in_form, verb
 
 
@@ -49,9 +50,14 @@ def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
 def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
     """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
 
-    The result must decay, but its factors need not: use this to multiply by a potential.
-    `fn` sees the points along the last axis. For Malmquist–Takenaka, Fourier–Laguerre
-    and Hermite.
+    The result must decay, but a bounded factor need not. A factor that grows, such as x⁴,
+    magnifies the error of u at the far nodes: for a moment, `expand` the whole integrand, or
+    cut the factor off. `fn` sees the points along the last axis. For Malmquist–Takenaka,
+    Fourier–Laguerre and Hermite.
+
+    It issues `AccuracyWarning` if the result is far less resolved than the arguments. When
+    traced, it gives NaN only if far errors are magnified a million times (10⁹ in double),
+    since a solver's trial vectors are rightly unresolved.
 
     >>> basis = jaxmt.MalmquistTakenaka(128, lam=3j, real=True)
     >>> u = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))
@@ -69,7 +75,15 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     if is_concrete(result, values):  # a row that came in as NaN may stay so
         spoilt = sum(~jnp.isfinite(array).all(-1, keepdims=True) for array in values)
         require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
-    return _from_grid(basis, result, axis)
+    coeffs_out, unresolved, swamped = _from_grid(basis, converted, values, result, axis)
+    message = (
+        "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` grows "
+        "with x, it magnifies the errors far out: `expand` the whole function instead, or cut the "
+        "growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise `resize` first."
+    )
+    return unless_doubtful(
+        coeffs_out, swamped | unresolved if is_concrete(swamped) else swamped, message
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -79,7 +93,37 @@ def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, l
     return fine.rule()[0], [_on_grid(fine, basis, coefficients(basis, c, axis)) for c in coeffs]
 
 
-@verb
-def _from_grid(basis: Refinable, values: Data, axis: int) -> Array:
+@functools.partial(jax.jit, static_argnums=4)
+def _from_grid(
+    basis: Refinable, coeffs: list[Array], values: list[Array], result: Array, axis: int
+) -> tuple[Array, Array, Array]:
+    """The coefficients, whether they are unresolved, and whether far errors have swamped them."""
+    basis = basis.cast(result.dtype)
     fine = _finer(basis, 2 * basis.size)
-    return jnp.moveaxis(fine.resize(fine.analyze(jnp.asarray(values)), basis.size)[1], -1, axis)
+    wide = fine.analyze(result)
+    kept = fine.resize(wide, basis.size)[1]
+
+    beyond = basis.resize(jnp.ones(basis.size, basis.dtype), fine.size)[1] == 0
+    error = norm_share(lax.stop_gradient(wide), beyond)
+    unresolved = error > tolerable(basis.dtype)
+
+    def by_row(measure: Array) -> Array:
+        """An argument's measure for each row of the result, even if `fn` reshaped the batch."""
+        return measure if measure.shape == error.shape else measure.max(initial=0)
+
+    for array in coeffs:
+        array = jnp.moveaxis(lax.stop_gradient(array), axis, -1)
+        unresolved &= error > 100 * by_row(norm_share(array, basis.outermost()))
+
+    def far_over_near(values: Array) -> Array:
+        sizes = abs(lax.stop_gradient(values))
+        near = sizes[..., fine.node_count // 4 : -(fine.node_count // 4)].max(-1, initial=0)
+        return jnp.maximum(sizes[..., 0], sizes[..., -1]) / jnp.where(near == 0, 1, near)
+
+    ends = abs(lax.stop_gradient(result))
+    grows = (ends[..., 0] > ends[..., 1]) | (ends[..., -1] > ends[..., -2])
+    swamped, gain = unresolved & grows & bool(values), 1e9 if basis.dtype == jnp.float64 else 1e6
+    for array in values:
+        swamped &= far_over_near(result) > gain * by_row(far_over_near(array))
+    unresolved, swamped = (jnp.expand_dims(flag, axis) for flag in (unresolved, swamped))
+    return jnp.moveaxis(kept, -1, axis), unresolved, swamped

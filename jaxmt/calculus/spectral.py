@@ -1,14 +1,18 @@
 """Operations that are simple on the Fourier side: multipliers, and the transform itself."""
 
-import jax.numpy as jnp
-from jax import Array
+import functools
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import at_points
 from jaxmt.arguments.conversion import Data, is_concrete, parameter
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, Spectrum
 from jaxmt.bases.fourier_laguerre import FourierLaguerre
-from jaxmt.kernels.arrays import as_complex, times
+from jaxmt.kernels.arrays import as_complex, epsilon, times
 from jaxmt.verb import coefficient_verb, convert, real_array
 
 _ALPHA = FourierLaguerre.leaf_fields["alpha"]
@@ -51,8 +55,9 @@ def fourier(basis: Spectrum, coeffs: Array, xi: Data, axis: int = -1) -> Array:
     """(2π)^(−1/2) ∫ f(x)·exp(−ixξ) dx. The axes of `xi` take the place of `axis`.
 
     Where a 1/x tail makes it jump, at ξ = ω, the result is the mean of both sides. For
-    Fourier–Laguerre with α < 0 it is unbounded there, and NaN. Takes O(size × points)
-    time, in pieces of bounded memory. For every basis without `delta`.
+    Fourier–Laguerre with α < 0 it is unbounded there, and NaN. Derivatives there are means of
+    both sides too, or NaN if unbounded. Takes O(size × points) time, in pieces of bounded
+    memory. For every basis without `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(128, lam=3j)
     >>> f = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2) / 2))
@@ -71,7 +76,8 @@ def fractional_laplacian(
 
     The result lies in the Fourier–Laguerre basis of the same size with α + 4s, which must
     be in (−1, 20]. For Malmquist–Takenaka (α = 0) and Fourier–Laguerre without `omega`
-    and `delta`.
+    and `delta`. Rounding in `coeffs` grows by up to size^(2|s|), for either sign of s, so
+    applying s and then −s loses digits. Where few are left, it issues `AccuracyWarning`.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -85,12 +91,31 @@ def fractional_laplacian(
     alpha = parameter(basis.laguerre_order, "basis.alpha", converted.dtype) + 4 * power
     if is_concrete(alpha) and not _ALPHA.holds(alpha):
         raise ValueError(f"`s` must keep α + 4s in (-1, 20], but s = {power} makes it {alpha}.")
-    result = _fractional_laplacian(basis, converted, power, axis)
-    return FourierLaguerre.like(basis, jnp.asarray(alpha, power.dtype)), result
+    both = _fractional_laplacian(basis, converted, power, axis)
+    result, doubt = _judge(both, axis % converted.ndim)
+    message = (
+        f"`fractional_laplacian` magnifies the rounding in the highest modes of "
+        f"`coeffs` so much that few digits are left in {result.dtype}. Cut those modes with "
+        "`resize`, or use double precision."
+    )
+    target = FourierLaguerre.like(basis, jnp.asarray(alpha, power.dtype))
+    return target, unless_doubtful(result, doubt, message)
 
 
 @coefficient_verb
 def _fractional_laplacian(basis: LaguerreSpectra, coeffs: Array, s: Data, axis: int) -> Array:
-    s = jnp.asarray(s)
+    """The result, beside what becomes of noise as large as the rounding in `coeffs`."""
+    s, sizes = jnp.asarray(s), abs(lax.stop_gradient(coeffs))
+    noise = jnp.minimum(sizes, epsilon(sizes.dtype) * sizes.max(-1, keepdims=True))
+    n = jnp.arange(basis.size, dtype=jnp.uint32)
+    scrambled = (n * n * jnp.uint32(2654435761)) >> 31 == 1
     valid = _ALPHA.holds(basis.laguerre_order + 4 * s)
-    return basis.times_power(coeffs, 2 * s * jnp.where(valid, 1, jnp.nan))
+    both = jnp.stack([coeffs, jnp.where(scrambled, noise, -noise)], -2)
+    return basis.times_power(both, 2 * s * jnp.where(valid, 1, jnp.nan))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _judge(both: Array, axis: int) -> tuple[Array, Array]:
+    result, noise = jnp.unstack(both, axis=axis)
+    limit = tolerable(result.dtype) * abs(result).max(axis, keepdims=True)
+    return result, abs(noise).max(axis, keepdims=True) > limit

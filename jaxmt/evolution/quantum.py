@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, integer, require_real
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.evolution import stepping
-from jaxmt.evolution.cache import call_cached, fingerprint
+from jaxmt.evolution.tracing import run_around
 from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import cast, epsilon
+from jaxmt.kernels.arrays import cast, epsilon, squared
 from jaxmt.kernels.band_solver import solver
 from jaxmt.kernels.loops import scan
 from jaxmt.verb import coefficients, convert
@@ -44,9 +45,8 @@ def schrodinger(
 ) -> Array:
     """Solve iε·uₜ = −(ε²/2)·uₓₓ + V(t, x)·u, to fourth order in time, keeping the norm.
 
-    A step is ten transforms and five tridiagonal solves: O(size·log size) for
-    Malmquist–Takenaka. A basis with more nodes than coefficients needs about 30 times as
-    many transforms.
+    A step is ten transforms and five banded solves: O(size·log size) for Malmquist–Takenaka.
+    It cannot tell when `dt` is too long, so halve it and compare.
 
     Args:
         basis: Any orthonormal basis.
@@ -77,9 +77,14 @@ def schrodinger(
     first = _sample(potential, jnp.asarray(instants[0]), x)
     stepping.require_batch(first, start, "potential")
     require_finite_samples(first, x, "potential")
-    key = fingerprint(potential, instants[0], x)
-    static = limit, "schrodinger" if progress else None, axis
-    return call_cached(_schrodinger, potential, key, static, basis, start, instants, dt, eps)
+    warn_if_rounded("times", times, instants)
+    field, static = (
+        functools.partial(_sample, potential),
+        (limit, "schrodinger" if progress else None, axis),
+    )
+    return run_around(
+        _schrodinger, field, (instants[0], x), static, basis, start, instants, dt, eps
+    )
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -95,18 +100,18 @@ def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Arr
 
 
 def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
-    """Multiply by exp(2πi·turns), given at the nodes, in a way that is unitary."""
+    """Multiply by exp(2πi·turns), given at the nodes, and keep the norm."""
+    kicked = basis.analyze(basis.synthesize(coeffs) * cis(turns))
     if basis.node_count == basis.size:
-        return basis.analyze(basis.synthesize(coeffs) * cis(turns))
-    # Projecting the product would lose norm. So exponentiate the projected angle, which
-    # is Hermitian, and bounded once whole turns are taken out.
-    angle = 2 * math.pi * (turns - jnp.round(turns))
-
-    def term(total: Array, k: Array) -> tuple[Array, None]:
-        return coeffs + 1j / k * basis.analyze(basis.synthesize(total) * angle), None
-
-    order = 32 if angle.dtype == np.float64 else 22
-    return scan(term, coeffs, jnp.arange(order, 0, -1, dtype=angle.dtype))[0]
+        return kicked
+    # With more nodes than modes, the projection drops what is unresolved. Exponentiating the
+    # projected angle would be unitary, but that is unbounded, and wrapping it makes it jump.
+    peak = lax.stop_gradient(abs(coeffs).max(-1, keepdims=True))
+    before, after = (
+        squared(jnp.where(peak == 0, 1, c / jnp.where(peak == 0, 1, peak))).sum(-1, keepdims=True)
+        for c in (coeffs, kicked)
+    )
+    return kicked * jnp.sqrt(before / after)
 
 
 def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Array]:
@@ -141,7 +146,7 @@ def _schrodinger(
     stages = cast(_STARTS, x.dtype), cast(_KICKS, x.dtype), jnp.asarray(_LENGTHS > 0)
 
     def kick(u: Array, t: Array, duration: Array) -> Array:
-        return _kick(basis, u, _sample(potential, t, x) * (-duration / (2 * math.pi * eps)))
+        return _kick(basis, u, potential(t, x) * (-duration / (2 * math.pi * eps)))
 
     def cross(u: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
         h = h + jnp.where(h == 0, epsilon(h.dtype) * dt, 0)  # √h has no slope at 0

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, arrays, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.bases.basis import Basis
 from jaxmt.evolution import stepping
-from jaxmt.evolution.cache import call_cached, fingerprint
+from jaxmt.evolution.tracing import run_around
 from jaxmt.kernels.arrays import as_complex, cast, epsilon, horner, matmul
 from jaxmt.verb import coefficients, convert, in_form
 
@@ -60,6 +61,7 @@ def evolve(
     require_callable(symbol, "symbol", "of ξ")
     dt, axis = stepping.positive(dt, "dt", instants.dtype), integer(axis, "axis")
     limit = stepping.step_limit(instants, dt)
+    warn_if_rounded("times", times, instants)
     if len(basis.modes) > _MAX_MODES:
         raise ValueError(
             f"`evolve` diagonalises the derivative, so `size` is at most {_MAX_MODES}, or twice "
@@ -68,12 +70,24 @@ def evolve(
     basis, last, xi, vectors = _diagonalise(basis, start, axis)
     rates = _rates(basis, symbol, xi)
     stepping.require_batch(rates, last, "symbol")
-    key: str | None = ""
+    force = None
     if nonlinear is not None:
         require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
-        key = fingerprint(nonlinear, instants[0], jnp.moveaxis(last, -1, axis))
-    static = limit, "evolve" if progress else None, axis
-    return call_cached(_evolve, nonlinear, key, static, basis, last, instants, dt, rates, vectors)
+        force = functools.partial(_force, basis, nonlinear, axis)
+    static, example = (limit, "evolve" if progress else None, axis), (instants[0], last)
+    return run_around(_evolve, force, example, static, basis, last, instants, dt, rates, vectors)
+
+
+def _force(
+    basis: Basis, nonlinear: Callable[[Array, Array], Any], axis: int, t: Array, coeffs: Array
+) -> Array:
+    now = jnp.moveaxis(coeffs, -1, axis)
+    (result,) = arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
+    if in_form(basis, result, "nonlinear(t, coeffs)").shape != now.shape:
+        raise ValueError(
+            f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
+        )
+    return jnp.moveaxis(cast(result, now.dtype), axis, -1)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -136,14 +150,7 @@ def _evolve(
 
     def force(t: Array, v: Array) -> Array:
         assert nonlinear is not None
-        now = jnp.moveaxis(from_spectral(v), -1, axis)
-        (result,) = arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
-        in_form(basis, result, "nonlinear(t, coeffs)")
-        if result.shape != now.shape:
-            raise ValueError(
-                f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
-            )
-        return to_spectral(jnp.moveaxis(cast(result, now.dtype), axis, -1))
+        return to_spectral(nonlinear(t, from_spectral(v)))
 
     def cross(v: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
         if nonlinear is None:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxmt.arguments.conversion import Data, describe, integer
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.fitting import variable_projection as projection
-from jaxmt.fitting.linear import Samples, by_row, check_samples, objective, solve
+from jaxmt.fitting.samples import Samples, by_row, check_samples, unless_blurred
+from jaxmt.fitting.solvers import objective, solve
 from jaxmt.fitting.variable_projection import Model, Names, move
 from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, matmul, squared
@@ -85,7 +86,8 @@ def fit(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be like optax.adam(0.1), but got {describe(optimizer)}.")
     steps = (100 if optimizer is None else 1000) if steps is None else integer(steps, "steps", 0)
-    return _fit(basis, data, _names(basis, learn), optimizer, steps, bool(progress), axis)
+    result = _fit(basis, data, _names(basis, learn), optimizer, steps, bool(progress), axis)
+    return result._replace(coeffs=unless_blurred(result.coeffs, result.basis, data))
 
 
 def _names(basis: Basis, learn: Sequence[str]) -> Names:
@@ -109,7 +111,10 @@ def _fit(
 ) -> Fit:
     basis, converged = basis.cast(data.x.dtype), jnp.array(True)
     if names and len(data.x):
-        report, unit = reporter(progress, "fit"), _normalised(data)
+        report, unit = (
+            reporter(progress, "fit"),
+            _normalised(data, basis.size + len(projection.no_step(basis, names))),
+        )
         still, frozen = lax.stop_gradient((basis, unit))
         starts = projection.starts(still, names, frozen)
         if optimizer is None:
@@ -129,23 +134,37 @@ def _fit(
         return coeffs, objective(basis, data, coeffs)
 
     coeffs, losses = by_row(result, basis, data)
-    return Fit(
-        basis, jnp.moveaxis(coeffs, -1, axis), losses.sum(), converged & jnp.isfinite(losses.sum())
-    )
+    converged &= jnp.isfinite(coeffs).all()  # the loss itself may overflow
+    return Fit(basis, jnp.moveaxis(coeffs, -1, axis), losses.sum(), converged)
 
 
-def _normalised(data: Samples) -> Samples:
+def _tempered(weights: Array, count: int) -> Array:
+    """Weights in which the `count` heaviest outweigh all lighter ones by no more than they need.
+
+    They pin the fit all the same. Left as they are, their rounding would hide the other data.
+    """
+    frozen, gap = lax.stop_gradient(weights), epsilon(weights.dtype) ** (-1 / 3)
+    top = lax.top_k(frozen, min(count, weights.shape[-1]))[0][..., None]
+    below = jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0).sum(-1, keepdims=True)
+    repeated = top == jnp.roll(top, 1, -2).at[..., 0, :].set(0)
+    few = (frozen[..., None, :] >= top).sum(-1, keepdims=True) <= count
+    factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(below / top * gap, 1), 1)
+    return weights * jnp.where(frozen[..., None, :] >= top, factor, 1).prod(-2)
+
+
+def _normalised(data: Samples, unknowns: int) -> Samples:
     """The same problem with Σ weights·|y|² = 1, so that nothing under- or overflows."""
 
     def unit(size: Array) -> Array:
         return lax.stop_gradient(jnp.where(size > 0, size, 1))
 
-    heaviest = unit(data.weights.max(initial=0))
-    y = lax.stop_gradient(jnp.where(data.weights == 0, 0, data.y))
+    weights = data.weights if data.graded is None else _tempered(data.weights, unknowns)
+    heaviest = unit(weights.max(initial=0))
+    y = lax.stop_gradient(jnp.where(weights == 0, 0, data.y))
     peak = unit(abs(y).max(initial=0))
-    norm = peak * unit(jnp.sqrt((squared(y / peak) * (data.weights / heaviest)).sum()))
+    norm = unit(jnp.sqrt((squared(y / peak) * (weights / heaviest)).sum()))
     smoothing = None if data.smoothing is None else data.smoothing / heaviest
-    return Samples(data.x, data.y / norm, data.weights / heaviest, smoothing)
+    return Samples(data.x, data.y / (peak * norm), weights / heaviest, smoothing)
 
 
 class _State(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.bases.basis import AnyBasis, Basis
-from jaxmt.fitting.linear import Samples, by_row, objective, slope_matrix, solve, truncated_svd
+from jaxmt.fitting.samples import Samples, by_row, slope_matrix
+from jaxmt.fitting.solvers import objective, solve, truncated_svd
 from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
 from jaxmt.kernels.loops import vary_like

@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import horner, times
+from jaxmt.kernels.powers import relative
 
 
 @functools.cache
@@ -80,7 +81,8 @@ def standardise(x: Array, center: Array, scale: Array) -> tuple[Array, Array]:
     offset = x - center
     limit = 1e150 if offset.real.dtype == np.float64 else 1e15
     far = jnp.maximum(abs(offset.real), abs(offset.imag)) / abs(scale) > limit
-    return times(jnp.where(far, 0, offset), 1 / scale), far
+    inverse, one = relative(scale)
+    return times(times(jnp.where(far, 0, offset), inverse), 1 / one), far
 
 
 def polar(x: Array, center: Array, scale: Array) -> tuple[Array, Array]:

@@ -78,6 +78,15 @@ def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
+def norm_share(values: Array, marked: Array) -> Array:
+    """The norm of the marked entries of the last axis over that of all, or 0 if they are 0."""
+    peak = lax.stop_gradient(abs(values).max(-1, keepdims=True))
+    energy = squared(values / jnp.where(peak == 0, 1, peak))
+    part, total = (energy * marked).sum(-1), energy.sum(-1)
+    none = part == 0
+    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, part) / jnp.where(none, 1, total)))
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a @ b without the rounding to three digits that accelerators default to."""
     if jnp.iscomplexobj(a) and not jnp.iscomplexobj(b):

@@ -1,17 +1,93 @@
-"""Linear systems with a band matrix."""
+"""Linear systems with a band matrix, by Gaussian elimination with row pivoting.
 
-import functools
+The sweeps are serial. Parallel reductions mix large rows into small ones, and so lose every
+digit on matrices as graded as a power of the derivative.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxmt.kernels.arrays import pad_to, squared
+from jaxmt.kernels.arrays import epsilon, pad, squared
 from jaxmt.kernels.bands import Bands, apply, transpose
 from jaxmt.kernels.loops import scan, vary_like
+
+
+class Factors(NamedTuple):
+    """For each column: the row swapped into it, the multipliers below, and the row of U."""
+
+    swaps: Array
+    multipliers: Array
+    upper: Array
+
+
+def _swap(rows: Array, choice: Array) -> tuple[Array, Array]:
+    """The chosen one of the rows, and the others with the first in its place."""
+    chosen = (jnp.arange(len(rows), dtype=jnp.int32) == choice).reshape(-1, *[1] * (rows.ndim - 1))
+    return jnp.where(chosen, rows, 0).sum(0), jnp.where(chosen, rows[:1], rows)[1:]
+
+
+@jax.jit
+def factorise(bands: Bands) -> Factors:
+    """The LU factors. A pivot that is zero to within its own rounding becomes NaN."""
+    lower, upper = max(0, -min(bands)), max(0, max(bands))
+    zero = jnp.zeros_like(sum(bands.values(), jnp.zeros((), bool)))
+    rows = jnp.stack([bands.get(k, 0) + zero for k in range(-lower, upper + 1)], -1)
+    rows = jnp.pad(rows, ((0, lower), (0, 0)))
+    first = rows[:lower]  # each row that is waiting starts at the column to eliminate
+    for i in range(lower):
+        first = first.at[i].set(pad(rows[i], i - lower, lower - i))
+
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Factors]:
+        work, removed = jnp.vstack([carry[0], row]), jnp.pad(carry[1], ((0, 1), (0, 0)))
+        choice = (abs(work[:, 0].real) + abs(work[:, 0].imag)).argmax().astype(jnp.int32)
+        (pivot, rest), (cancelled, removed) = _swap(work, choice), _swap(removed, choice)
+        multipliers = rest[:, 0] / pivot[0]
+        change = multipliers[:, None] * pivot
+        carry = pad(rest - change, -1, 1), pad(removed + abs(change), -1, 1)
+        lost = abs(pivot[0]) <= 4 * epsilon(row.dtype) * cancelled[0]
+        return carry, Factors(choice, multipliers, jnp.where(lost, jnp.nan, pivot))
+
+    return scan(step, (first, jnp.zeros_like(first.real)), rows[lower:])[1]
+
+
+@jax.jit
+def substitute(factors: Factors, rhs: Array) -> Array:
+    """Solve along the last axis with the result of `factorise`."""
+    lower, width = factors.multipliers.shape[1], factors.upper.shape[1]
+    rhs = jnp.moveaxis(pad(rhs.astype(jnp.result_type(rhs, factors.upper)), 0, lower), -1, 0)
+    batch = (slice(None), *[None] * (rhs.ndim - 1))
+
+    def down(waiting: Array, terms: tuple[Array, ...]) -> tuple[Array, Array]:
+        choice, multipliers, entry = terms
+        pivot, rest = _swap(jnp.concatenate([waiting, entry[None]]), choice)
+        return rest - multipliers[batch] * pivot, pivot
+
+    def up(known: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, entry = terms
+        unknown = (entry - (row[1:][batch] * known).sum(0)) / row[0]
+        return jnp.concatenate([unknown[None], known])[:-1], unknown
+
+    reduced = scan(down, rhs[:lower], (factors.swaps, factors.multipliers, rhs[lower:]))[1]
+    beyond = jnp.repeat(jnp.zeros_like(reduced[:1]), width - 1, 0)
+    return jnp.moveaxis(scan(up, beyond, (factors.upper, reduced), reverse=True)[1], 0, -1)
+
+
+def _solve(bands: Bands, factors: Factors | None, rhs: Array) -> Array:
+    if factors is None:
+        return rhs / bands[0]
+    if not set(bands) <= {-1, 0, 1}:
+        return substitute(factors, rhs)
+
+    def lapack(rhs: Array) -> Array:
+        dl, d, du = (bands.get(offset, 0) + jnp.zeros_like(rhs) for offset in (-1, 0, 1))
+        return lax.linalg.tridiagonal_solve(dl, d, du, rhs[..., None])[..., 0]
+
+    # On a TPU, JAX's solver does not pivot.
+    return lax.platform_dependent(rhs, cpu=lapack, default=lambda rhs: substitute(factors, rhs))
 
 
 def solver(bands: Bands) -> Callable[[Array], Array]:
@@ -35,116 +111,29 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
     return solve
 
 
-def _solve(bands: Bands, factors: Any, rhs: Array) -> Array:
-    if factors is None:
-        return rhs / bands[0]
+def solve_and_judge(bands: Bands, rhs: Array) -> tuple[Array, Array]:
+    """The solution, and an estimate of the relative error of each row.
 
-    def parallel(rhs: Array) -> Array:
-        lower = max(0, -min(bands))
-        first = substitute(factors, rhs, lower)
-        return first + substitute(factors, rhs - apply(bands, first), lower)
-
-    if not set(bands) <= {-1, 0, 1}:
-        return parallel(rhs)
-
-    def lapack(rhs: Array) -> Array:
-        dl, d, du = (bands.get(offset, 0) + jnp.zeros_like(rhs) for offset in (-1, 0, 1))
-        return lax.linalg.tridiagonal_solve(dl, d, du, rhs[..., None])[..., 0]
-
-    # On a TPU, JAX's solver is a serial loop with no pivoting.
-    return lax.platform_dependent(rhs, cpu=lapack, default=parallel)
-
-
-def _eliminate(columns: Array) -> Array:
-    """For a stack (m, w, count) of tall matrices C, the T (m, m, count) with T·C = [I; 0].
-
-    Its last m − w rows are orthonormal, which is what makes the reduction stable.
+    A row is NaN if rounding the entries could change it by its whole size, which is how a
+    singular matrix shows when rounding has kept its pivots from zero.
     """
-    height, width, count = columns.shape
-    identity = jnp.broadcast_to(
-        jnp.eye(height, dtype=columns.dtype)[..., None], (height,) * 2 + (count,)
-    )
-    row = jnp.arange(height, dtype=jnp.int32)[:, None]
+    solution = solver(bands)(rhs)
+    frozen, rhs, x = lax.stop_gradient((bands, rhs, solution))
+    solve, peak = solver(frozen), abs(x).max(-1, keepdims=True)
+    peak = jnp.where(peak == 0, 1, peak)
 
-    def step(work: Array, j: Array) -> tuple[Array, None]:
-        column = work[:, j]
-        below, head = jnp.where(row >= j, column, 0), column[j]
-        norm = jnp.sqrt(squared(below).sum(0))
-        pivot = -jnp.where(head == 0, 1, jnp.sign(head)) * norm
-        v = below - jnp.where(row == j, pivot, 0)
-        work = work - v[:, None] * ((v.conj()[:, None] * work).sum(0) / (norm * (norm + abs(head))))
-        unit = work[j] / pivot
-        work = work - jnp.where(row < j, column, 0)[:, None] * unit
-        return jnp.where((row == j)[:, None], unit, work), None
+    def refine(x: Array, _: Array) -> tuple[Array, Array]:
+        step = solve(rhs - apply(frozen, x))
+        return x + step, step
 
-    work = jnp.concatenate([columns, identity], 1)
-    return scan(step, work, jnp.arange(width, dtype=jnp.int32))[0][:, width:]
+    # Refinement mends badly scaled rows. Where it does not converge, it only adds noise.
+    steps = scan(refine, x, jnp.arange(2, dtype=jnp.int32))[1]
+    first, second = abs(steps).max(-1, keepdims=True) / peak
+    converges = second < first / 64
+    solution += jnp.where(converges, steps.sum(0), 0)
 
-
-def _times_stack(matrices: Array, vectors: Array) -> Array:
-    """(m, n, count) times (..., n, count), for each of the last axis."""
-    return (matrices * vectors[..., None, :, :]).sum(-2)
-
-
-def _pair_up(stack: Array) -> tuple[Array, Array]:
-    return stack[..., 0::2], stack[..., 1::2]
-
-
-@jax.jit
-def factorise(bands: Bands) -> Any:
-    """Cyclic reduction by orthogonal transformations: O(n) work in O(log n) depth.
-
-    In blocks y of w = bandwidth unknowns, the rows read Aₖyₖ + Bₖyₖ₊₁ = fₖ. Each level
-    joins neighbouring relations and eliminates the block that they share.
-    """
-    lower, upper = max(0, -min(bands)), max(0, max(bands))
-    width, size = lower + upper, len(next(iter(bands.values())))
-    count = -(-size // width)
-    rows = jnp.stack([bands.get(k, jnp.zeros(size, bool)) for k in range(-lower, upper + 1)])
-    scales = 1 / abs(rows).max(0)
-    filler = (np.arange(width + 1) == lower)[:, None] & (jnp.arange(count * width) >= size)
-    rows = (pad_to(rows * scales, count * width) + filler).reshape(width + 1, count, width)
-    stairs = jnp.stack([jnp.pad(rows[..., r], ((r, width - 1 - r), (0, 0))) for r in range(width)])
-
-    levels = []
-    while stairs.shape[-1] > 1:
-        if stairs.shape[-1] % 2:  # one more relation: yₖ₊₁ = yₖ
-            eye = jnp.eye(width, dtype=stairs.dtype)
-            stairs = jnp.concatenate([stairs, jnp.hstack([eye, -eye])[..., None]], -1)
-        early, late = _pair_up(stairs)
-        mix = _eliminate(jnp.concatenate([early[:, width:], late[:, :width]]))
-        left = (mix[:, :width, None] * early[:, :width]).sum(1)
-        right = (mix[:, width:, None] * late[:, width:]).sum(1)
-        outer = jnp.concatenate([left, right], 1)
-        levels.append((mix, outer[:width]))
-        stairs = outer[width:]
-    # The first `lower` and last `upper` of the remaining unknowns lie outside the matrix.
-    inverse = _eliminate(stairs[:, lower : lower + width])
-    ends = jnp.pad(inverse, ((lower, upper), (0, 0), (0, 0)))
-    return scales, levels, ends
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def substitute(factors: Any, rhs: Array, lower: int) -> Array:
-    """Solve with the result of `factorise`, for a matrix with `lower` subdiagonals."""
-    scales, levels, ends = factors
-    width, size, batch = ends.shape[1], rhs.shape[-1], rhs.shape[:-1]
-    count = -(-size // width)
-    f = pad_to(rhs * scales, count * width).reshape(*batch, count, width).swapaxes(-1, -2)
-    kept = []
-    for mix, _ in levels:
-        mixed = _times_stack(mix, jnp.concatenate(_pair_up(pad_to(f, 2 * mix.shape[-1])), -2))
-        kept.append(mixed[..., :width, :])
-        f = mixed[..., width:, :]
-    spans = _times_stack(ends, f)  # both end blocks of each relation
-    for (_, outer), known in zip(reversed(levels), reversed(kept), strict=True):
-        spans = pad_to(spans, outer.shape[-1])
-        middle = known - _times_stack(outer, spans)
-        early = jnp.concatenate([spans[..., :width, :], middle], -2)
-        late = jnp.concatenate([middle, spans[..., width:, :]], -2)
-        spans = jnp.stack([early, late], -1).reshape(*batch, 2 * width, 2 * outer.shape[-1])
-    blocks = jnp.concatenate(
-        [spans[..., :width, :count], spans[..., width:, count - 1 : count]], -1
-    )
-    unknowns = blocks.swapaxes(-1, -2).reshape(*batch, (count + 1) * width)
-    return unknowns[..., lower : lower + size]
+    x = x / peak  # To first order, x·conj(x) changes by influence·(ΔA·x).
+    influence = abs(solver(transpose(frozen))(x.conj()))
+    worst = (influence * apply({k: abs(band) for k, band in frozen.items()}, abs(x))).sum(-1)
+    regular = epsilon(x.dtype) * worst <= squared(x).sum(-1) / 2
+    return solution * jnp.where(regular[..., None], 1, jnp.nan), jnp.minimum(first, second)

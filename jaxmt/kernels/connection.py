@@ -146,8 +146,37 @@ def to_powers_adjoint(powers: Array, alpha: Array) -> Array:
     return times(_correlate(times(powers, binomials), kernel, adjoint=True), norms)
 
 
+def _times_whole_power(coeffs: Array, alpha: Array, change: Array) -> Array:
+    """`times_power` for a whole `change`, by one bidiagonal product or solve for each unit."""
+    n = jnp.arange(coeffs.shape[-1], dtype=alpha.dtype)
+
+    def up(coeffs: Array, k: Array) -> Array:
+        diagonal = jnp.sqrt(n + 1 + alpha + k)
+        return times(coeffs, diagonal) - times(pad(coeffs, -1, 1), jnp.sqrt(n + 1))
+
+    def down(coeffs: Array, k: Array) -> Array:
+        inverse = lax.rsqrt(n + jnp.where(k < -change, alpha - k, 1))
+        gain, source = jnp.sqrt(n + 1) * inverse, times(coeffs, inverse)
+        return _accumulate(gain[::-1], source[..., ::-1])[..., ::-1]
+
+    @jax.checkpoint
+    def step(coeffs: Array, k: Array) -> tuple[Array, None]:
+        branch = jnp.where(k < abs(change), jnp.where(change > 0, 1, 2), 0)
+        return lax.switch(branch, [lambda same, _: same, up, down], coeffs, k), None
+
+    return scan(step, coeffs, jnp.arange(MAX_ALPHA + 1, dtype=alpha.dtype))[0]
+
+
 def times_power(coeffs: Array, alpha: Array, change: Array) -> Array:
-    """The coefficients at α + change of η^(change/2) times the series at α."""
+    """The coefficients at α + change of η^(change/2) times the series at α.
+
+    An FFT spreads its rounding over all modes, where large factors would magnify it. So it
+    takes only the fraction of the change, after the rest, and at the lowest α.
+    """
+    whole = jnp.round(lax.stop_gradient(change))
+    whole += (alpha + whole < -0.5) & (whole < change)
+    coeffs = _times_whole_power(coeffs, alpha, whole)
+    alpha, change = alpha + whole, change - whole
     steps = steps_to_lower(jnp.minimum(alpha, alpha + change))
     old = alpha - 2 * steps
     new = old + change

@@ -35,14 +35,14 @@ def first_carry(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
 
 
 def scan(
-    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any
+    step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any, reverse: bool = False
 ) -> tuple[Carry, Any]:
     """`lax.scan` with `first_carry` applied."""
 
     def trial(carry: Carry) -> Carry:
         return step(carry, jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs))[0]
 
-    return lax.scan(step, first_carry(carry, trial), xs)
+    return lax.scan(step, first_carry(carry, trial), xs, reverse=reverse)
 
 
 def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
@@ -63,14 +63,14 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def in_any_lane(flag: Array) -> Array:
     """`flag`, joined across `vmap`, so that a `cond` on it still skips work."""
     return flag
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flag.any(0) if batched[0] else flag), False
+    return in_any_lane(flag.any(0) if batched[0] else flag), False
 
 
 def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bound: int) -> Carry:
@@ -88,7 +88,7 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bo
             return jax.tree.map(lambda new, old: jnp.where(start < count, new, old), moved, carry)
 
         def part(carry: Carry, first: Array) -> tuple[Carry, None]:
-            needed = _in_any_lane(first < count)
+            needed = in_any_lane(first < count)
             return lax.cond(needed, lambda c: block(level - 1, first, c), lambda c: c, carry), None
 
         firsts = start + width ** (level - 1) * jnp.arange(width, dtype=jnp.int32)

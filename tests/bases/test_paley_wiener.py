@@ -1,3 +1,6 @@
+import copy
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,3 +86,27 @@ def test_set_up_is_in_double_precision_even_inside_a_single_precision_trace(sing
 def test_bad_weights_are_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         PaleyWiener(*arguments)
+
+
+def test_a_weight_that_reads_a_changing_variable():
+    edge = [0.3]
+
+    def weight(xi):
+        return 1.0 + 3 * (xi > edge[0])
+
+    def peak():
+        mass = 1 + edge[0] + 4 * (1 - edge[0])
+        return (1 + edge[0] + 2 * (1 - edge[0])) / np.sqrt(2 * np.pi * mass)
+
+    old = PaleyWiener(1, weight, (-1, 1))
+    for edge[0] in (0.3, 0.300001):
+        close(jaxmt.basis_functions(PaleyWiener(1, weight, (-1, 1)), 0.0), peak(), 1e-13)
+    with pytest.raises(ValueError, match="no longer has the values"):
+        jaxmt.fourier(old, [1.0], 0.0)
+
+
+def test_a_weight_is_known_by_its_values():
+    for weight in (functools.partial(np.add, 2), np.polynomial.Polynomial([2, 1])):
+        basis = PaleyWiener(2, weight, (-1, 1))
+        assert basis.weight is weight
+        assert jax.tree.structure(copy.deepcopy(basis)) == jax.tree.structure(basis)

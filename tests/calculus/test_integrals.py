@@ -46,3 +46,32 @@ def test_gradient_of_an_integral_in_its_limits_and_the_scale():
     close(grads[1], [1, 0.2, 0], 1e-14)
     close(grads[0].center, -1.2, 1e-14)
     close(grads[0].scale, (np.arctan(upper) + np.pi / 2).sum() / 2 - 0.4, 1e-14)
+
+
+def test_a_trace_of_a_tail_is_no_divergence(rng):
+    found = jaxmt.approximate(lambda x: 1 / (4 + (x - 30) ** 2), tol=1e-4)
+    close(jaxmt.integrate(*found, 30), np.pi / 4, 2e-4)
+    x = np.linspace(-9, 9, 200)
+    line = jaxmt.fit(
+        MalmquistTakenaka(2, real=True), x, lorentzian(x) + 1e-3 * rng.normal(size=200)
+    )
+    for size in (2, 64):
+        close(jaxmt.integrate(*jaxmt.resize(*line[:2], size), 0), np.pi / 2, 5e-3)
+
+
+def test_a_certain_tail_diverges_however_small():
+    line, wide = MalmquistTakenaka(2, 1j, real=True), MalmquistTakenaka(96, 2j, real=True)
+    for basis, height in [(line, 1), (wide, 1e-6)]:
+        coeffs = jaxmt.expand(basis, lambda x, height=height: (1 + height * x) * lorentzian(x))
+        assert jaxmt.integrate(basis, coeffs, 0) == np.inf
+
+
+@pytest.mark.parametrize("size", [64, 4096])
+def test_a_slow_tail_is_never_infinite_and_never_silent(size):
+    basis = MalmquistTakenaka(size, 2j, real=True)
+    coeffs = jaxmt.expand(basis, lambda x: x * (1 + x**2) ** -1.25)
+    with pytest.warns(jaxmt.AccuracyWarning, match="sinh"):
+        close(jaxmt.integrate(basis, coeffs, 0), 2, 10 / np.sqrt(size))
+    assert np.isnan(jax.jit(jaxmt.integrate)(basis, coeffs, 0.0))
+    advised = jaxmt.approximate(lambda u: jnp.tanh(u) * jnp.cosh(u) ** -0.5)
+    close(jaxmt.integrate(*advised, 0), 2, 1e-9)

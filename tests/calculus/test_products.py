@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,3 +58,34 @@ def test_batches_must_broadcast():
         jaxmt.multiply(MalmquistTakenaka(4), np.ones((2, 4)), np.ones((3, 4)))
     with pytest.raises(ValueError, match="`b` must have 4"):
         jaxmt.multiply(MalmquistTakenaka(4), np.ones(4), np.ones(1))
+
+
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-8), (False, 1e-2)])
+def test_a_factor_that_magnifies_far_errors(double, tolerance):
+    with jax.enable_x64(double):
+        basis, u = jaxmt.approximate(gaussian)
+        with pytest.warns(jaxmt.AccuracyWarning, match="does not decay"):
+            jaxmt.pointwise(basis, lambda x, u: x**4 * u, u)
+        assert np.isnan(
+            jax.jit(lambda u: jaxmt.pointwise(basis, lambda x, u: x**4 * u, u))(u)
+        ).all()
+        advised = jaxmt.pointwise(basis, lambda x, u: jnp.where(abs(x) < 6, x**4, 0) * u, u)
+        close(jaxmt.integrate(basis, advised), 0.75 * np.sqrt(np.pi), tolerance)
+
+
+@pytest.mark.parametrize("fn", [lambda x, u: u + 1, lambda x, u: jnp.cos(40 * x) * u])
+def test_an_unresolved_result_is_reported(fn):
+    with pytest.warns(jaxmt.AccuracyWarning, match="not resolved"):
+        jaxmt.pointwise(REAL, fn, jaxmt.expand(REAL, gaussian))
+
+
+def test_an_iterative_solve_may_apply_an_unbounded_potential():
+    basis = MalmquistTakenaka(64, 4j, real=True)
+    second, u = (
+        jaxmt.differentiation_matrix(basis, 2),
+        jaxmt.expand(basis, lambda x: gaussian(x) ** 0.5),
+    )
+    solution, _ = jax.scipy.sparse.linalg.cg(
+        lambda v: jaxmt.pointwise(basis, lambda x, v: x**2 * v, v) - second @ v, u, tol=1e-12
+    )
+    close(solution, u, 1e-7)

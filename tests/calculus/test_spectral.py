@@ -127,3 +127,39 @@ def test_refusals():
         jaxmt.fourier(MalmquistTakenaka(4, delta=0.1), np.ones(4), 1.0)
     with pytest.raises(ValueError, match="`s` must keep"):
         jaxmt.fractional_laplacian(MalmquistTakenaka(4), np.ones(4), -0.25)
+
+
+@pytest.mark.parametrize(("alpha", "s"), [(4, -1), (0, 1), (7.3, -1.9), (-0.5, 2.3)])
+def test_fractional_laplacian_does_not_depend_on_spare_modes(alpha, s, single):
+    """The first function is C(α)·(1 − ix)^(−1−α/2), and the result is that of α + 4s."""
+    target, result = jaxmt.fractional_laplacian(
+        FourierLaguerre(1024, alpha, 1j, real=True), np.eye(1024)[0], s
+    )
+    height = 2 ** (alpha / 2) * gamma(1 + alpha / 2 + 2 * s) / np.sqrt(np.pi * gamma(1 + alpha))
+    exact = np.sqrt(2) * height * ((1 - 1j * X) ** (-1 - alpha / 2 - 2 * s)).real
+    close(jaxmt.evaluate(target, result, X) / height, exact / height, 5e-5)
+
+
+def test_fractional_laplacian_says_when_it_magnifies_rounding(single):
+    basis = FourierLaguerre(4096, 8, 1j, real=True)
+    coeffs = jaxmt.expand(basis, lambda x: ((2 - 1j * x) ** -5).real)
+    with pytest.warns(jaxmt.AccuracyWarning, match="magnifies the rounding"):
+        jaxmt.fractional_laplacian(basis, coeffs, -2)
+    assert np.isnan(jax.jit(jaxmt.fractional_laplacian)(basis, coeffs, -2)[1]).all()
+    small = jaxmt.fractional_laplacian(*jaxmt.resize(basis, coeffs, 32), -2)
+    close(jaxmt.evaluate(*small, X), (1 / (24 * (2 - 1j * X))).real, 1e-5)
+
+
+def test_derivatives_of_fourier_at_zero():
+    """x·exp(−x²) has the spectrum −iξ·exp(−ξ²/4)/√8. Its slope grows like σ^1.5."""
+    basis = FourierLaguerre(128, 2.0, 3j, real=True)
+    coeffs = jaxmt.expand(basis, lambda x: x * gaussian(x))
+    slope = jax.jit(
+        jax.value_and_grad(jax.grad(lambda b, xi: jaxmt.fourier(b, coeffs, xi).imag, 1))
+    )
+    value, change = slope(basis, 0.0)
+    close([value, change.scale], np.array([1, 1.5 / 3]) / -np.sqrt(8), 1e-9)
+    assert slope(basis.replace(alpha=2.5), 0.0)[0] == 0
+    assert np.isnan(slope(basis.replace(alpha=1.0), 0.0)[0])
+    grads = jax.grad(lambda b: jaxmt.fourier(b, coeffs, X).imag.sum())(basis.replace(alpha=1.0))
+    assert np.isfinite(jax.tree.leaves(grads)).all()

@@ -99,3 +99,16 @@ def test_mistakes_are_named(changes, message):
         jaxmt.schrodinger(
             BASIS, np.ones(256), **{"times": [0, 1], "potential": harmonic, "dt": 0.1} | changes
         )
+
+
+@pytest.mark.parametrize(
+    "basis", [jaxmt.FourierLaguerre(64, 0, 4j), MalmquistTakenaka(64, 4j)], ids=["FL", "MT"]
+)
+def test_a_constant_in_the_potential_is_only_a_phase(basis):
+    start = jaxmt.expand(basis, coherent_state(0, 1.0)) * np.array([[1], [0]])
+    for level in np.array([[0.0], [150.0], [-1e4]]):
+        u = jaxmt.schrodinger(
+            basis, start, [0, 1], potential=lambda t, x, level=level: x**2 / 2 + level, dt=0.05
+        )
+        exact = np.exp(-1j * level) * coherent_state(1, 1.0)(X)
+        close(jaxmt.evaluate(basis, u[-1], X), [exact, 0 * exact], 5e-5)

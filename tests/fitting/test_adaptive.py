@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,3 +63,34 @@ def test_the_zero_function():
 def test_approximate_says_why_it_fails(f, options, message):
     with pytest.raises(ValueError, match=message):
         jaxmt.approximate(f, **options)
+
+
+@pytest.mark.parametrize(("ratio", "limit"), [(300, 640), (1e4, 4096), (1e-3, 1280)])
+def test_two_scales(ratio, limit, rng):
+    def f(x):
+        return x * lorentzian(x) + x / ratio * lorentzian(x / ratio)
+
+    basis, coeffs = jaxmt.approximate(f)
+    x = rng.normal(size=500) * ratio ** rng.uniform(size=500)
+    assert basis.size <= limit
+    close(jaxmt.evaluate(basis, coeffs, x), f(x), 1e-12)
+
+
+def test_a_faint_notch_that_was_sampled_is_not_passed_over(single):
+    def f(x):
+        return (1 - 0.9 * gaussian((x - 60) / 0.03)) * lorentzian(x)
+
+    x = np.append(np.linspace(59.9, 60.1, 101), np.linspace(-3, 3, 101)).astype(np.float32)
+    close(jaxmt.evaluate(*jaxmt.approximate(f, tol=1e-5), x), f(x), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("f", "tol"), [(lambda x: lorentzian(x - 3.3), 1e-4), (lambda x: gaussian(x - 3.3), 1e-10)]
+)
+def test_spare_modes_hold_derivatives_and_the_square(f, tol):
+    (basis, coeffs), x = jaxmt.approximate(f, tol=tol), np.linspace(0, 6, 61)
+    close(jaxmt.evaluate(basis, jaxmt.multiply(basis, coeffs, coeffs), x), f(x) ** 2, 4 * tol)
+    for order in (1, 2):
+        projected = jaxmt.evaluate(basis, jaxmt.differentiate(basis, coeffs, order), x)
+        close(projected, jaxmt.evaluate(basis, coeffs, x, order=order), 1e-12)
+    close(projected, jax.vmap(jax.grad(jax.grad(f)))(x), 1e3 * tol)

@@ -1,6 +1,7 @@
 import chex
 import jax
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import oracles
 import pytest
@@ -8,7 +9,7 @@ from oracles import close, gaussian, random
 
 import jaxmt
 from jaxmt import MalmquistTakenaka
-from jaxmt.fitting import linear
+from jaxmt.fitting import samples
 
 BASIS = MalmquistTakenaka(6, 1j)
 
@@ -81,7 +82,7 @@ def test_first_and_second_derivatives(points, smoothing, rng):
 
 
 def test_blocks_equal_one_piece(monkeypatch, rng):
-    monkeypatch.setattr(linear, "CHUNK_ENTRIES", 100)
+    monkeypatch.setattr(samples, "CHUNK_ENTRIES", 100)
     x, y = rng.normal(size=101), random(rng, 101)
     coeffs, pullback = jax.vjp(lambda y: jaxmt.least_squares(BASIS, x, y), y)
     inverse = np.linalg.pinv(design(x))
@@ -113,3 +114,44 @@ def test_a_million_points_need_little_memory():
 def test_mistakes_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         jaxmt.least_squares(**{"basis": BASIS, "x": [0, 1, 2], "y": [1, 2, 3]} | changes)
+
+
+def exactly(matrix, y, weights):
+    with mp.workdps(120):
+        a, w = mp.matrix(matrix.tolist()), mp.diag(weights.tolist())
+        return np.array(
+            mp.lu_solve(a.H * w * a, a.H * w * mp.matrix(y.tolist())).tolist(), complex
+        )[:, 0]
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_weights_of_any_range(double, rng):
+    x, y = np.append([0, 0], rng.normal(size=28)).astype(np.float32), random(rng, 30)
+    y, weights = y.astype(np.complex64), np.ones((5, 30), np.float32)
+    weights[0, 0], weights[1, 5], weights[2, :2] = 1e12, 1e30, [1e20, 3e20]  # at one x
+    weights[3] = np.geomspace(1e-30, 1e30, 30)
+    exact = [exactly(design(x), y, w) for w in weights]
+    with jax.enable_x64(double):
+        rows = np.tile(y, (5, 1)).astype(complex if double else np.complex64)
+        for solve in (jaxmt.least_squares, jax.jit(jaxmt.least_squares)):
+            ratio = solve(BASIS, x, rows, weights=weights) / abs(np.array(exact)).max(-1)[:, None]
+            close(ratio, exact / abs(np.array(exact)).max(-1)[:, None], 1e-12 if double else 1e-4)
+
+
+@pytest.mark.parametrize("points", [12, 3], ids=["overdetermined", "underdetermined"])
+def test_gradients_with_a_pinned_point(points, rng):
+    """In double precision a weight of 1e7 pins as well, and takes the other method."""
+    x, y = np.linspace(-2, 3, points), rng.normal(size=points)
+
+    def gradient(weight):
+        def loss(lam, x, y, w):
+            basis = MalmquistTakenaka(4, lam[0] + 1j * lam[1], real=True)
+            weights = w * np.append(weight, np.ones(points - 1))
+            return jnp.sin(jaxmt.least_squares(basis, x, y, weights=weights)).sum()
+
+        grads = jax.jit(jax.grad(loss, (0, 1, 2, 3)))(np.array([0.2, 1]), x, y, np.ones(points))
+        return np.concatenate(grads)
+
+    exact = gradient(1e7)
+    with jax.enable_x64(False):
+        close(gradient(1e16), exact, 2e-4 * abs(exact).max())

@@ -126,3 +126,28 @@ def test_the_fused_model_equals_the_plain_one(rng):
 def test_mistakes_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxmt.fit(LINE, X, X, **options)
+
+
+@pytest.mark.parametrize(("width", "height"), [(1e-15, 1), (1, 1e20), (1e15, 1e-20)])
+def test_extreme_units_in_single_precision(width, height, rng, single):
+    y = (lorentzian((X - 1) / 2) + 1e-2 * rng.normal(size=600)).astype(np.float32)
+
+    @jax.jit
+    def run(width, height):
+        def scale(y):
+            result = jaxmt.fit(LINE.replace(scale=width), width * X.astype("f"), height * y)
+            return result.basis.scale / width, result.converged
+
+        return jax.value_and_grad(scale, has_aux=True)(y)
+
+    ((scale, converged), slopes), ((usual, _), exact) = run(width, height), run(1.0, 1.0)
+    assert converged
+    close(scale, usual, 1e-4)
+    close(slopes, exact, 1e-3 * abs(exact).max())
+
+
+def test_one_huge_weight_pins_a_point_and_keeps_the_rest(single):
+    weights = np.append(1e12, np.ones(599))
+    result = jaxmt.fit(LINE, X, lorentzian((X - 1) / 2), weights=weights)
+    close(result.basis.lam, 1 + 2j, 1e-3)
+    assert result.converged

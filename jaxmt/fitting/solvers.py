@@ -1,0 +1,146 @@
+"""The coefficients that minimise the loss for a fixed basis, with their derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.bases.basis import Basis
+from jaxmt.fitting.samples import Samples, fold, pieces_of
+from jaxmt.kernels.arrays import epsilon, matmul, pad_to, squared
+from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
+from jaxmt.kernels.loops import in_any_lane, scan
+
+
+def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, 1/S and V, with 0 in 1/S where S is lost in rounding. NaN if the matrix has one."""
+    spoilt = ~jnp.isfinite(matrix).all()
+    left, singular, right = jnp.linalg.svd(jnp.where(spoilt, 0, matrix), full_matrices=False)
+    kept = singular > 32 * epsilon(matrix.dtype) * singular[0]
+    return left, jnp.where(spoilt, jnp.nan, jnp.where(kept, 1 / singular, 0)), right.conj().T
+
+
+def _factorise(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
+    """Uᴴy, 1/S and V of the weighted design matrix."""
+
+    def absorb(total: tuple[Array, Array], matrix: Array, y: Array, weights: Array) -> Any:
+        root = jnp.sqrt(weights)
+        q, r = jnp.linalg.qr(jnp.concatenate([matrix * root[:, None], total[0]]))
+        return r, matmul(jnp.concatenate([y * root, total[1]], -1), q.conj())
+
+    # Rows of zeros make the triangle square from the start, where the first block would not.
+    spare = 0 if pieces_of(basis, data) == 1 and len(data.x) >= basis.size else basis.size
+    empty = jnp.zeros((spare, basis.size), data.y.dtype), pad_to(data.y[..., :0], spare)
+    triangle, rotated = fold(absorb, empty, basis, data)
+    left, inverse, right = truncated_svd(triangle)
+    return matmul(rotated, left.conj()) * (inverse != 0), inverse, right
+
+
+def solve(basis: Basis, data: Samples) -> Array:
+    """The least-squares coefficients, for rows that share their weights."""
+    if data.graded is None:
+        return _by_svd(basis, data)
+    return lax.cond(in_any_lane(data.graded), _by_graded_rows, _by_svd, basis, data)
+
+
+@jax.custom_jvp
+def _by_svd(basis: Basis, data: Samples) -> Array:
+    rotated, inverse, right = _factorise(basis, data)
+    return matmul(rotated * inverse, right.T)
+
+
+def _smooth_solve(basis: Basis, data: Samples) -> Array:
+    """`_by_svd`, written so that automatic derivatives of any order are right and finite.
+
+    The derivatives of QR and SVD blow up at repeated or zero singular values. So they stay
+    frozen, as a preconditioner T for which A·T is orthonormal, and one step of refinement
+    carries all dependence on the arguments.
+    """
+    rotated, inverse, right = _factorise(*lax.stop_gradient((basis, data)))
+    kept, zeros = inverse != 0, jnp.zeros_like(right)
+    frozen = right * inverse
+
+    def drift(total: Array, matrix: Array, _: Array, weights: Array) -> Array:
+        still = lax.stop_gradient(matrix)
+        return total + matmul(
+            (matrix - still).conj().T * lax.stop_gradient(weights), matmul(still, frozen)
+        )
+
+    # The smallest solution lies in the row space of A, which turns as A changes.
+    turn = matmul(right.conj().T, fold(drift, zeros, basis, data)) * inverse
+    within = jnp.linalg.inv(jnp.eye(basis.size, dtype=right.dtype) + turn * kept[:, None])
+    moving = (right + matmul(right, matmul(turn * ~kept[:, None], within))) * inverse
+    first = matmul(rotated, moving.T)
+
+    def normal(total: tuple[Array, Array], matrix: Array, y: Array, weights: Array) -> Any:
+        columns = matmul(matrix, moving)
+        adjoint = columns.conj() * weights[:, None]
+        return total[0] + matmul(columns.T, adjoint), total[1] + matmul(
+            y - matmul(first, matrix.T), adjoint
+        )
+
+    gram, defect = fold(normal, (zeros + jnp.diag(~kept), jnp.zeros_like(first)), basis, data)
+    return first + matmul(matmul(defect, jnp.linalg.inv(gram)), moving.T)
+
+
+_by_svd.defjvp(lambda primals, tangents: jax.jvp(_smooth_solve, primals, tangents))
+
+
+def _by_graded_rows(basis: Basis, data: Samples) -> Array:
+    """For weights of any range.
+
+    In the directions that the leading rows add, each scaled by what it adds, the design
+    matrix is well conditioned. Its normal equations keep heavy and light rows apart.
+    """
+    frozen, square = lax.stop_gradient((basis, data)), jnp.zeros((basis.size,) * 2, data.y.dtype)
+
+    def lead(total: tuple[Array, ...], matrix: Array, _: Array, weights: Array) -> Any:
+        return leading_rows(jnp.concatenate([total[0], matrix * jnp.sqrt(weights)[:, None]]))
+
+    _, rows, added = fold(lead, (square, square, square[0].real), *frozen)
+    directions, inverse = rows.conj().T, jnp.where(added > 0, 1 / jnp.where(added > 0, added, 1), 0)
+    identity = jnp.eye(basis.size, dtype=square.dtype)
+    unseen = identity - matmul(directions, rows)
+
+    def correction(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
+        """The fits to the residual of `coeffs`, and to the columns that the data do not see."""
+
+        def add(total: tuple[Array, ...], matrix: Array, y: Array, weights: Array) -> Any:
+            sizes, root = row_norms(matrix), lax.stop_gradient(jnp.sqrt(weights))[:, None]
+            adjoint = without_rounding(matmul(matrix, directions), sizes) * root * inverse
+            one = (weights / lax.stop_gradient(jnp.where(weights > 0, weights, 1)))[:, None]
+            noise = matmul(abs(coeffs), abs(lax.stop_gradient(matrix)).T) / 8
+            targets = (
+                adjoint.T,
+                without_rounding(y - matmul(coeffs, matrix.T), noise) * root[:, 0],
+                matmul(matrix - lax.stop_gradient(matrix), unseen).T * root[:, 0],
+            )
+            sums = (matmul(target, adjoint.conj() * one) for target in targets)
+            return tuple(a + b for a, b in zip(total, sums, strict=True))
+
+        start = square + jnp.diag(added == 0), jnp.zeros_like(coeffs), square
+        gram, residual, drift = fold(add, start, basis, data)
+        back = matmul(jnp.linalg.inv(gram) * inverse, directions.T)
+        return matmul(residual, back), matmul(drift, back)
+
+    def refine(coeffs: Array, _: Array) -> tuple[Array, None]:
+        return coeffs + correction(*frozen, coeffs)[0], None
+
+    zeros = pad_to(lax.stop_gradient(data.y[..., :0]), basis.size)
+    coeffs = scan(refine, zeros, jnp.arange(2, dtype=jnp.int32))[0]
+    step, drift = correction(basis, data, coeffs)
+    # The smallest solution has no part in the null space, which turns as the basis changes.
+    null = unseen.T - drift
+    overlap = jnp.linalg.inv(matmul(null, null.conj().T) + identity - unseen.T)
+    coeffs += step
+    return coeffs - matmul(matmul(matmul(coeffs, null.conj().T), overlap), null)
+
+
+def objective(basis: Basis, data: Samples, coeffs: Array) -> Array:
+    """Σ weights·|f(x) − y|² + smoothing·‖f′‖², over all rows."""
+
+    def add(total: Array, matrix: Array, y: Array, weights: Array) -> Array:
+        return total + (squared(matmul(coeffs, matrix.T) - y) * weights).sum()
+
+    return fold(add, jnp.zeros((), basis.dtype), basis, data)

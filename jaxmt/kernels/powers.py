@@ -1,0 +1,56 @@
+"""Powers whose derivatives stay right at the extremes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+
+def relative(scale: Array) -> tuple[Array, Array]:
+    """A constant equal to 1/scale, and scale times that: the number 1, with the derivatives.
+
+    The derivatives of a power of the scale hold higher powers, which overflow for a scale of
+    1e-15 in single precision. Those of a power of this 1 do not.
+    """
+    inverse = 1 / lax.stop_gradient(scale)
+    return inverse, 1 + (scale - lax.stop_gradient(scale)) * inverse
+
+
+def divide(values: Array, scale: Array) -> Array:
+    """Real values over a scale of any size."""
+    inverse, one = relative(scale)
+    return values * inverse * (1 / one)
+
+
+def inverse_root(scale: Array) -> Array:
+    """|scale|^(−1/2), for a scale of any size."""
+    return 1 / jnp.sqrt(abs(lax.stop_gradient(scale))) * (1 / jnp.sqrt(relative(scale)[1]))
+
+
+@jax.custom_jvp
+def one_sided_power(x: Array, power: Array, factor: Array) -> Array:
+    """factor·x^power for x > 0, and 0 for x < 0.
+
+    At 0 it and each of its derivatives is the mean of both sides, or NaN if unbounded.
+    """
+    at_zero = jnp.where(power == 0, factor / 2, jnp.where((power > 0) | (factor == 0), 0, jnp.nan))
+    positive = jnp.where(x <= 0, 1, x) ** jnp.where(factor == 0, 0, power)
+    return jnp.where(x < 0, 0, jnp.where(x == 0, at_zero, factor * positive))
+
+
+def _one_sided_power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, power, factor), (dx, dpower, dfactor) = primals, tangents
+    value, parts = one_sided_power(x, power, factor), []
+    if not isinstance(dx, SymbolicZero):
+        parts.append(one_sided_power(x, power - 1, factor * power) * dx)
+    if not isinstance(dpower, SymbolicZero):
+        parts.append(value * jnp.log(jnp.where(x <= 0, 1, x)) * dpower)
+    if not isinstance(dfactor, SymbolicZero):
+        unit = one_sided_power(x, power, jnp.ones_like(factor))
+        parts.append(jnp.where(jnp.isnan(unit), value, unit) * dfactor)
+    return value, sum(parts[1:], parts[0])
+
+
+one_sided_power.defjvp(_one_sided_power_jvp, symbolic_zeros=True)

@@ -1,0 +1,66 @@
+"""A user's function is never stale, never kept, and not compiled again without cause."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import close
+
+import jaxmt
+from jaxmt.evolution import stepping
+
+BASIS, START = jaxmt.MalmquistTakenaka(2), np.array([1.0, 2.0j])
+
+
+def by_evolve(function):
+    u = jaxmt.evolve(BASIS, START, [0, 1], symbol=lambda xi: 0, nonlinear=function, dt=0.01)
+    return u[-1, 0] / u[0, 0]
+
+
+class Model:
+    def __init__(self, rate):
+        self.rate = jnp.array([rate, rate])
+
+    def hoisted(self, t, y):
+        return self.rate * y
+
+    def inside_jit(self, t, y):
+        return jax.jit(lambda y: self.rate * y)(y)
+
+    def potential(self, t, x):
+        return jax.jit(lambda x: self.rate + 0 * x)(x)
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    count, march = [], stepping.march
+    monkeypatch.setattr(stepping, "march", lambda *args: count.append(1) or march(*args))
+    return count
+
+
+@pytest.mark.parametrize(("method", "programs"), [("hoisted", 1), ("inside_jit", 2)])
+def test_a_bound_method_of_an_object_that_changes(method, programs, traces):
+    model = Model(1.0)
+    for rate in (1.0, 1.0, -2.0):
+        model.rate = jnp.array([rate, rate])
+        close(by_evolve(getattr(model, method)), np.exp(rate), 1e-8)
+    assert len(traces) == programs
+    alive = weakref.ref(model)
+    del model
+    gc.collect()
+    assert alive() is None
+
+
+def test_a_potential_that_changes():
+    model = Model(0.0)
+    still = jaxmt.schrodinger(BASIS, START, [0, 1], potential=model.potential, dt=0.5)
+    model.rate += 2
+    turned = jaxmt.schrodinger(BASIS, START, [0, 1], potential=model.potential, dt=0.5)
+    close(turned[-1], np.exp(-2j) * still[-1], 1e-13)
+
+
+def test_a_bare_gradient_in_what_the_function_closes_over():
+    close(jax.grad(lambda rate: by_evolve(Model(rate).inside_jit).real)(0.5), np.exp(0.5), 1e-8)
