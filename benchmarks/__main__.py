@@ -13,6 +13,7 @@ NAMES = [
     "evaluation",
     "training",
     "laguerre",
+    "poles",
     "fitting",
     "hilbert",
     "waves",

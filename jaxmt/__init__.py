@@ -10,8 +10,10 @@ from jaxmt.bases.chromatic import Chromatic
 from jaxmt.bases.fourier_laguerre import FourierLaguerre
 from jaxmt.bases.hermite import Hermite
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
+from jaxmt.bases.multi_pole import MultiPole
 from jaxmt.bases.paley_wiener import PaleyWiener
 from jaxmt.calculus import (
+    amplitudes,
     cauchy,
     differentiate,
     differentiation_matrix,
@@ -49,7 +51,9 @@ __all__ = [
     "FourierLaguerre",
     "Hermite",
     "MalmquistTakenaka",
+    "MultiPole",
     "PaleyWiener",
+    "amplitudes",
     "analyze",
     "approximate",
     "basis_functions",

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
 
 
+_MANY = 11  # More neighbouring diagonals than this are handled as one array.
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class Banded:
     """A square matrix that stores only its diagonals. A pytree with one leaf.
@@ -80,7 +83,13 @@ class Banded:
         if self.diagonals.ndim != 2:
             raise ValueError("This Banded holds a stack of matrices. Use it inside `jax.vmap`.")
         diagonals = cast(self.diagonals, self.dtype if dtype is None else dtype)
-        stored = bands.block(dict(zip(self.offsets, diagonals, strict=True)), 0, self.shape[0])
+        first, count = self.offsets[0], len(self.offsets)
+        stored: bands.Bands
+        if count > _MANY and self.offsets == tuple(range(first, first + count)):
+            stored = bands.Stack(diagonals, first)
+        else:
+            stored = dict(zip(self.offsets, diagonals, strict=True))
+        stored = bands.block(stored, 0, self.shape[0])
         return stored or {0: jnp.zeros_like(diagonals[0])}
 
     def _require_shape(self, other: "Banded") -> None:
@@ -171,6 +180,8 @@ class Banded:
 def from_bands(diagonals: bands.Bands) -> Banded:
     """Wrap the kernels' form of a band matrix."""
     offsets = tuple(sorted(diagonals))
+    if isinstance(diagonals, bands.Stack):
+        return Banded.tree_unflatten(offsets, [diagonals.rows])
     return Banded.tree_unflatten(offsets, [jnp.stack([diagonals[k] for k in offsets])])
 
 
@@ -187,8 +198,7 @@ def _product(left: Banded, right: Banded) -> Banded:
 
 @jax.jit
 def _sum(left: Banded, right: Banded) -> Banded:
-    a, b = left._bands(), right._bands()
-    return from_bands(a | {offset: band + a.get(offset, 0) for offset, band in b.items()})
+    return from_bands(bands.add(left._bands(), right._bands()))
 
 
 @jax.jit

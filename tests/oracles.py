@@ -45,6 +45,20 @@ def malmquist_takenaka(indices, x, lam=0.5j, omega=0, delta=0):
     return table(_framed(standard, lam, omega), indices, x)
 
 
+@mp.workdps(40)
+def multi_pole(indices, x, lam):
+    def function(n, x):
+        if n < 0:
+            return -mp.j * mp.conj(function(-n - 1, x))
+        t = [(x - complex(pole).real) / complex(pole).imag for pole in lam]
+        rounds, k = divmod(n, len(lam))
+        z = [(1 + mp.j * u) / (1 - mp.j * u) for u in t]
+        product = mp.fprod(z) ** rounds * mp.fprod(z[:k])
+        return mp.j**n * product / (1 - mp.j * t[k]) / mp.sqrt(mp.pi * abs(complex(lam[k]).imag))
+
+    return table(function, indices, x)
+
+
 @mp.workdps(60)
 def fourier_laguerre(indices, x, alpha, lam=0.5j, omega=0):
     """The ₂F₁ formula of Iserles and Webb, section 3.1."""

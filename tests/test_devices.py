@@ -23,6 +23,9 @@ import jaxmt
 BASES = {
     "MT": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j),
     "MT real": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j, real=True),
+    "poles": lambda: jaxmt.MultiPole(12, [0.1 + 2j, -1 + 1j]),
+    "poles real": lambda: jaxmt.MultiPole(20, np.arange(10) + 1j, real=True),
+    "poles causal": lambda: jaxmt.MultiPole(6, [0.1 + 2j, -1 + 1j], causal=True),
     "FL": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j),
     "FL real": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j, real=True),
 }
@@ -33,6 +36,9 @@ OTHERS = {
 ROUTINE = {
     "MT": set(VERBS),
     "MT real": {"analyze", "synthesize", "to_complex", "differentiate", "hilbert"},
+    "poles": {"analyze", "evaluate many"},
+    "poles real": {"synthesize", "differentiate"},
+    "poles causal": {"integrate"},
     "FL": {"analyze", "evaluate few"},
     "FL real": {"synthesize", "evaluate many"},
     "Hermite": {"analyze", "evaluate few"},

@@ -27,7 +27,7 @@ VERBS = {
     "basis_functions": lambda b, c: jaxmt.basis_functions(b, c[:, 0].real),
     "evaluate few": lambda b, c: jaxmt.evaluate(b, c, points(3)),
     "evaluate many": lambda b, c: jaxmt.evaluate(b, c, points(40_000)),
-    "resize": lambda b, c: jaxmt.resize(b, c, b.size + 4)[1],
+    "resize": lambda b, c: jaxmt.resize(b, c, b.size + 4 * b.bandwidth)[1],
     "to_complex": lambda b, c: jaxmt.to_complex(b, c)[1],
     "to_real": lambda b, c: jaxmt.to_real(b, c)[1],
     "differentiate": lambda b, c: jaxmt.differentiate(b, c, 2),
@@ -44,9 +44,9 @@ VERBS = {
     "fractional_laplacian": lambda b, c: jaxmt.fractional_laplacian(b, c, 0.3)[1],
     "truncation_error": jaxmt.truncation_error,
     "least_squares": lambda b, c: jaxmt.least_squares(b, points(40), data(b, c), smoothing=0.1),
-    "fit": lambda b, c: jax.vmap(lambda y: jaxmt.fit(b.replace(size=2), points(40), y).basis.scale)(
-        1 / (1 + points(40) ** 2) + 0.01 * data(b, c)
-    ),
+    "fit": lambda b, c: jax.vmap(
+        lambda y: jaxmt.fit(b.replace(size=2 * b.bandwidth), points(40), y).basis.scale
+    )(1 / (1 + points(40) ** 2) + 0.01 * data(b, c)),
     "evolve": lambda b, c: jaxmt.evolve(
         b, c, [0, 0.02], symbol=lambda xi: -(xi**2), nonlinear=nonlinear(b), dt=0.01
     )[-1],
@@ -57,5 +57,8 @@ VERBS = {
 
 
 def verbs_for(basis):
-    skipped = () if isinstance(basis, jaxmt.MalmquistTakenaka) else ("multiply", "integrate")
+    skipped = {
+        jaxmt.FourierLaguerre: ("multiply", "integrate"),
+        jaxmt.MultiPole: ("fractional_laplacian",),
+    }.get(type(basis), ())
     return {name: verb for name, verb in VERBS.items() if name not in skipped}

@@ -39,6 +39,11 @@ def require_finite_samples(values: Any, points: Any, name: str, variable: str = 
     if not is_concrete(values, points) or jnp.isfinite(values).all():
         return
     values, points = np.asarray(values), np.asarray(points)
+    if 0 < np.isnan(points).sum() < points.size:
+        raise ValueError(
+            f"`{name}` cannot be sampled, since {points.dtype} cannot tell some nodes apart. Use "
+            "wider poles, a smaller size, an origin near the narrow poles, or more precision."
+        )
     bad = ~np.isfinite(values) & np.isfinite(points)
     if bad.any():
         where = np.argwhere(bad)

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -124,7 +125,8 @@ class Basis(Parameters, abc.ABC):
 
     def first_derivative(self) -> bands.Bands:
         """d/dx on the coefficients, cut to their number."""
-        return {k: band.real if self.real else band for k, band in self.mode_derivative().items()}
+        matrix = self.mode_derivative()
+        return jax.tree.map(jnp.real, matrix) if self.real else matrix
 
     def derivative(self, order: int) -> bands.Bands:
         """The exact derivative of this order, projected onto the basis."""

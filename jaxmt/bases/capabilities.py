@@ -39,7 +39,7 @@ class Orthonormal(Basis):
 class Refinable(Orthonormal):
     """The rule of a larger size is a finer grid for the same functions."""
 
-    families = "MalmquistTakenaka, FourierLaguerre or Hermite"
+    families = "MalmquistTakenaka, MultiPole, FourierLaguerre or Hermite"
 
 
 class Spectrum(Basis):
@@ -55,7 +55,7 @@ class Spectrum(Basis):
 class HalfPlanes(Basis):
     """Each mode holds frequencies of one sign, so it is analytic on one side of the axis."""
 
-    families = f"MalmquistTakenaka or FourierLaguerre, {_UNTWISTED}"
+    families = f"MalmquistTakenaka or FourierLaguerre, {_UNTWISTED}, and MultiPole"
 
     @abc.abstractmethod
     def frequency_signs(self) -> Array:
@@ -69,7 +69,7 @@ class HalfPlanes(Basis):
 class Rational(Refinable, HalfPlanes):
     """The functions are rational, and a grid finer by half projects a product exactly."""
 
-    families = f"MalmquistTakenaka {_UNTWISTED}"
+    families = f"MalmquistTakenaka {_UNTWISTED}, and MultiPole"
 
     @abc.abstractmethod
     def tails(self) -> Array:
@@ -82,6 +82,8 @@ class Rational(Refinable, HalfPlanes):
 
 class LaguerreSpectra(HalfPlanes):
     """The spectra are Laguerre functions, which a power of |ξ| takes to those of another order."""
+
+    families = f"MalmquistTakenaka or FourierLaguerre, {_UNTWISTED}"
 
     @property
     @abc.abstractmethod

@@ -1,6 +1,7 @@
 """The layout of families indexed by all integers, with φ₋ₙ₋₁ = −i·conj φₙ.
 
 That symmetry gives a real form: √2·Re φₙ and √2·Im φₙ in turn, for the modes n ≥ 0.
+The causal form keeps those modes alone, with complex coefficients.
 """
 
 import math
@@ -11,16 +12,19 @@ from jax import Array, lax
 
 from jaxmt.bases.capabilities import RealForm
 from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to
-from jaxmt.kernels.bands import Bands
+from jaxmt.kernels.bands import Bands, on_pairs
 
 
 class TwoSided(RealForm):
-    """Modes −(size // 2) … (size − 1) // 2, or those from 0 up in the real form."""
+    """Modes −(size // 2) … (size − 1) // 2, or those from 0 up in the other forms."""
 
     static_fields: ClassVar[tuple[str, ...]] = ("size", "real")
+    causal: bool = False
 
     @property
     def modes(self) -> range:
+        if self.causal:
+            return range(self.size)
         return range(0 if self.real else -(self.size // 2), (self.size + 1) // 2)
 
     @property
@@ -38,6 +42,8 @@ class TwoSided(RealForm):
             raise ValueError(f"`real=True` needs an even `size`, but got {size}.")
 
     def outermost(self) -> Array:
+        if self.causal:
+            return super().outermost()
         k, count = jnp.arange(self.size, dtype=jnp.int32), max(self.size // 16, 2 * self.bandwidth)
         return k >= self.size - 2 * count if self.real else (k < count) | (k >= self.size - count)
 
@@ -54,17 +60,7 @@ class TwoSided(RealForm):
         return interleave(values.real, values.imag) if self.real else values
 
     def first_derivative(self) -> Bands:
-        if not self.real:
-            return self.mode_derivative()
-        result: Bands = {}  # a + ib becomes the block [[a, b], [−b, a]]
-        for k, band in self.mode_derivative().items():
-            if k:  # the diagonal of a skew-Hermitian matrix has no real part
-                result[2 * k] = interleave(band.real, band.real)
-            if jnp.iscomplexobj(band):
-                zero = 0 * band.imag
-                result[2 * k - 1] = result.get(2 * k - 1, 0) + interleave(zero, -band.imag)
-                result[2 * k + 1] = result.get(2 * k + 1, 0) + interleave(band.imag, zero)
-        return result
+        return on_pairs(self.mode_derivative()) if self.real else self.mode_derivative()
 
     def to_complex(self, coeffs: Array) -> tuple[Self, Array]:
         other, modes = super().to_complex(coeffs)
@@ -73,6 +69,8 @@ class TwoSided(RealForm):
         return other, modes
 
     def real_form(self) -> Self:
+        if self.causal:
+            return self.with_fields(size=2 * self.size, real=True, causal=False)
         return self.with_fields(size=self.size + self.size % 2, real=True)
 
     def real_part(self, coeffs: Array) -> Array:
@@ -83,8 +81,8 @@ class TwoSided(RealForm):
     # Sides: rows a and b, for n ≥ 0, of the series Σ aₙφₙ + conj Σ bₙφₙ.
 
     def split(self, modes: Array) -> Array:
-        """The sides, along a new axis −2. The real form has only a."""
-        if self.real:
+        """The sides, along a new axis −2. The real and the causal form have only a."""
+        if self.real or self.causal:
             return modes[..., None, :]
         below = -self.modes.start
         mirror = 1j * modes[..., :below][..., ::-1].conj()

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import Rational, Spectrum
+from jaxmt.bases.capabilities import Spectrum
 from jaxmt.bases.leaves import Leaf
+from jaxmt.bases.lines import Lines
 from jaxmt.bases.single_pole import SinglePole, envelope
 from jaxmt.kernels import steering
 from jaxmt.kernels.angles import cis, polar, turns
@@ -20,7 +21,7 @@ from jaxmt.kernels.series import difference_quotient, fourier_series
 _ROOT_PI = math.sqrt(math.pi)
 
 
-class MalmquistTakenaka(SinglePole, Rational):
+class MalmquistTakenaka(SinglePole, Lines):
     """The Malmquist–Takenaka functions: rational, orthonormal, and transformed by one FFT.
 
     φₙ(x) = (π|σ|)^(−1/2)·iⁿ·exp(iωx)·(1 + it)^(n+δ)/(1 − it)^(n+δ+1), with t = (x − μ)/σ.
@@ -84,11 +85,6 @@ class MalmquistTakenaka(SinglePole, Rational):
 
     def _powers(self, sides: Array) -> tuple[Array, None]:
         return sides * self._phases(-1) / _ROOT_PI, None
-
-    def tails(self) -> Array:
-        n, xp = self._indices()
-        height = jnp.sqrt(abs(self.scale)) * jnp.sign(self.scale)
-        return times(cast(powers_of_i(1 - n, xp) / _ROOT_PI, self.dtype), height)
 
     def primitive(self, coeffs: Array, x: Array) -> Array:
         # Dividing by 1 + z leaves a trigonometric polynomial, an arctan and a logarithm.

@@ -37,12 +37,22 @@ class Parameters(Tree):
         vars(self).update(fields, real=bool(real), size=integer(size, "size", 1, self.max_size))
         given = {k: v for k, v in fields.items() if k in self.leaf_fields and v is not None}
         dtype = real_dtype(arrays(float, lam=lam, **given)[0].dtype)
+        if not self.leaf_shape("scale") and (shape := arrays(dtype, lam=lam)[0].shape):
+            raise ValueError(
+                f"`lam` must be a scalar, but got an array of shape {shape}. For one λ per "
+                "function, use `jax.vmap`. For several poles in one basis, use `MultiPole`."
+            )
         pole = parameter(lam, "lam", dtype, self.leaf_shape("scale"), real=False)
         flat = is_concrete(pole) and (abs(pole.imag) < np.finfo(dtype).tiny).any()
         if flat or not jnp.iscomplexobj(pole):
             raise ValueError(
                 f"`lam` must have an imaginary part that is not zero in {dtype}, but got "
                 f"{describe(lam)}. Write it as center + 1j * scale."
+            )
+        if is_concrete(pole) and np.ptp(np.sign(pole.imag)):
+            raise ValueError(
+                f"The imaginary parts of `lam` must share one sign, but got {pole}. A pole serves "
+                "its mirror image too, so take the conjugates of those on one side."
             )
         error = rounding_of(lam, pole)
         if error is not None and (error > 1e-2 * abs(pole.imag)).any():
@@ -108,6 +118,7 @@ class Parameters(Tree):
             leaf = jnp.asarray(parameter(leaf, f"basis.{name}", dtype, self.leaf_shape(name)))
             valid &= (jnp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
             leaves[name] = leaf
+        valid &= jnp.ptp(jnp.sign(leaves["scale"])) == 0
         return self.with_fields(**{k: v * jnp.where(valid, 1, jnp.nan) for k, v in leaves.items()})
 
     def nan_if_invalid(self, result: Array) -> Array:

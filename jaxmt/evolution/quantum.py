@@ -18,6 +18,7 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.evolution import stepping
 from jaxmt.evolution.tracing import run_around
+from jaxmt.kernels import bands
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import cast, epsilon, squared
 from jaxmt.kernels.band_solver import solver
@@ -117,12 +118,10 @@ def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
 def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Array]:
     """The Cayley form of exp(sign·i·duration·D²/2): (1 − sD)⁻¹ + (1 + sD)⁻¹ − 1."""
     s = jnp.sqrt(duration / 4) * cmath.exp(math.copysign(math.pi / 4, sign) * 1j)
-    solve = solver(
-        {
-            offset: jnp.concatenate([-s * band, s * band]) + (offset == 0)
-            for offset, band in basis.derivative(1).items()
-        }
+    both = jax.tree.map(
+        lambda band: jnp.concatenate([-s * band, s * band], -1), basis.derivative(1)
     )
+    solve = solver(bands.add(both, {0: jnp.ones(2 * basis.size, basis.dtype)}))
 
     def drift(coeffs: Array) -> Array:
         one, other = jnp.split(solve(jnp.concatenate([coeffs, coeffs], -1)), 2, -1)

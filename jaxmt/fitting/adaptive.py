@@ -1,27 +1,42 @@
-"""Choosing the size and λ for a function."""
+"""Choosing the size and the poles for a function."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.arguments.conversion import integer, parameter
 from jaxmt.arguments.functions import require_callable
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
-from jaxmt.fitting import one_pole
+from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
+from jaxmt.fitting import many_poles, mesh, one_pole
 from jaxmt.fitting.spare import rounds_of, spare_size
 from jaxmt.fitting.survey import Survey
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.transforms import expand, resize
+from jaxmt.transforms import basis_functions, expand, nodes, resize
+
+_Found = MalmquistTakenaka | MultiPole
+
+
+class _Attempt(NamedTuple):
+    error: float
+    basis: _Found
+    coeffs: Array
 
 
 def approximate(
-    f: Callable[[Array], Any], *, tol: float | None = None, max_size: int = 2**16, near: float = 0.0
-) -> tuple[MalmquistTakenaka, Array]:
-    """A Malmquist–Takenaka basis and coefficients, with size and λ chosen automatically.
+    f: Callable[[Array], Any],
+    *,
+    tol: float | None = None,
+    max_size: int = 2**16,
+    near: float = 0.0,
+    max_poles: int = 1,
+) -> tuple[MalmquistTakenaka | MultiPole, Array]:
+    """A basis and coefficients for a function, with the size and the poles chosen automatically.
 
     The result is confirmed at every point that was sampled. It is in the real form if f is
     real, and has spare modes for a product and two derivatives. The size depends on f, so this
@@ -34,6 +49,8 @@ def approximate(
         max_size: The largest size to try.
         near: Where the search for f's features is centred. It can miss one that is
             narrower than about 10⁻⁴ of its distance from here.
+        max_poles: Above 1, the basis is a `MultiPole` if that is smaller. Try 64 for a kink,
+            a slow tail, or features at several places or scales.
 
     Raises:
         ValueError: If f does not decay, or `tol` is out of reach.
@@ -44,6 +61,7 @@ def approximate(
     """
     require_callable(f, "f", "of x")
     max_size = integer(max_size, "max_size", 2, MalmquistTakenaka.max_size) // 2 * 2
+    max_poles = integer(max_poles, "max_poles", 1, MAX_POLES)
     survey = Survey(f, float(parameter(near, "near", jnp.result_type(float))))
     eps = epsilon(survey.values.dtype)
     default = 1e-12 if eps < 1e-10 else 1e-5
@@ -56,37 +74,82 @@ def approximate(
         return zero, expand(zero, f)
 
     decays = survey.height[[0, -1]].max() < 1e-3
-    lam, best = one_pole.locate(survey, decays), (math.inf, 0)
-    for size in sorted({min(256 * 4**k, max_size) for k in range(9 if decays else 1)}):
-        lam = one_pole.tune(survey, lam, size, tol) if size <= 2**14 else lam
-        basis = MalmquistTakenaka(size, lam, real=real)
-        coeffs = expand(basis, f)
-        best = min(best, (survey.probe(np.array([lam]), basis, coeffs), size))
-        if best[0] <= tol and decays:
-            return _trimmed(survey, basis, coeffs, tol, max_size)
+    start = one_pole.locate(survey, decays)
+    attempts: list[_Attempt] = []
 
+    def first_to_pass(bases: Iterator[_Found]) -> list[tuple[_Found, Array]]:
+        for basis in bases:
+            coeffs = expand(basis, f)
+            attempts.append(_Attempt(survey.probe(basis, coeffs), basis, coeffs))
+            if attempts[-1].error <= tol and decays:
+                return [_trimmed(survey, basis, coeffs, tol, max_size)]
+        return []
+
+    found = first_to_pass(_several(survey, start, tol, max_poles, max_size)) if decays else []
+    # One pole is faster and simpler, so it wins a tie.
+    limit = found[0][0].size if found else max_size if decays else min(max_size, 256)
+    if found := first_to_pass(_single(survey, start, tol, limit)) + found:
+        return min(found, key=lambda pair: pair[0].size)
+
+    best = min(attempts, key=lambda attempt: attempt.error)
     if not decays:
         end = -int(survey.height[-1] > survey.height[0])
         reason = (
             f"does not decay: it is still {survey.height[end]:.2g} of its peak at "
             f"x = {survey.x[end]:.2g}. Subtract its limits first"
         )
-    elif best[0] < 30 * eps * (1 + abs(lam.real / lam.imag)):
+    elif best.error < 30 * eps * (1 + best.basis.remoteness() + _cancellation(survey, best)):
         reason = "is resolved down to rounding, and `tol` is smaller. Raise it, or the precision"
+    elif max_poles < 64 and _placed(survey, start, tol, 64, max_size):
+        reason = "converges too slowly with so few poles. Pass `max_poles=64`"
     else:
         reason = (
-            "converges too slowly, as it does with an oscillating tail, a kink or features far "
-            "apart. Raise `tol` or `max_size`"
+            "converges too slowly, as it does with an oscillating tail or a jump. "
+            "Raise `tol` or `max_size`"
         )
     raise ValueError(
-        f"`f` {reason}. The best accuracy reached was {best[0]:.2g} at size {best[1]}, "
-        f"for tol = {tol:g}."
+        f"`f` {reason}. The best accuracy reached was {best.error:.2g} at size "
+        f"{best.basis.size}, for tol = {tol:g}."
     )
 
 
+def _single(survey: Survey, lam: complex, tol: float, max_size: int) -> Iterator[_Found]:
+    for size in sorted({min(256 * 4**k, max_size) for k in range(9)}):
+        lam = one_pole.tune(survey, lam, size, tol) if size <= 2**14 else lam
+        yield MalmquistTakenaka(size, lam, real=not np.iscomplexobj(survey.values))
+
+
+def _placed(
+    survey: Survey, start: complex, tol: float, max_poles: int, max_size: int
+) -> tuple[np.ndarray, int] | None:
+    panels = mesh.resolve(survey, start, tol) if max_poles > 1 else None
+    return None if panels is None else many_poles.place(panels, tol, max_poles, max_size)
+
+
+def _several(
+    survey: Survey, start: complex, tol: float, max_poles: int, max_size: int
+) -> Iterator[_Found]:
+    if placed := _placed(survey, start, tol, max_poles, max_size):
+        lam, rounds = placed
+        for count in sorted({min(k * rounds + 1, max_size // (2 * len(lam))) for k in (2, 4)}):
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                basis = MultiPole(
+                    2 * len(lam) * count, lam, real=not np.iscomplexobj(survey.values)
+                )
+            if np.isfinite(nodes(basis)).all():
+                yield basis
+
+
+def _cancellation(survey: Survey, attempt: _Attempt) -> float:
+    """How large the terms of the series are beside the function's peak."""
+    terms = np.asarray(attempt.coeffs).reshape(-1, attempt.basis.size) / survey.peak
+    heights = abs(np.asarray(basis_functions(attempt.basis, np.real(attempt.basis.lam))))
+    return float(np.linalg.norm(terms * np.atleast_2d(heights).max(0), axis=-1).max())
+
+
 def _trimmed(
-    survey: Survey, basis: MalmquistTakenaka, coeffs: Array, tol: float, max_size: int
-) -> tuple[MalmquistTakenaka, Array]:
+    survey: Survey, basis: _Found, coeffs: Array, tol: float, max_size: int
+) -> tuple[_Found, Array]:
     """The fewest rounds that still pass, and spare ones."""
     rounds, known = rounds_of(basis), np.asarray(coeffs)
     low, high = 0, rounds.max() + 1
@@ -95,4 +158,5 @@ def _trimmed(
         passes = survey.misfit(basis, np.where(rounds < middle, known, 0)).max() <= tol / 2
         low, high = (low, middle) if passes else (middle, high)
     known = np.where(rounds < high, known, 0)
-    return resize(basis, known, min(spare_size(basis, known, tol), max_size))
+    largest = max_size - max_size % (2 * basis.bandwidth)
+    return resize(basis, known, min(spare_size(basis, known, tol), largest))

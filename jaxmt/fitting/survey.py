@@ -86,10 +86,10 @@ class Survey:
         values = np.asarray(evaluate(basis, rows, x))[:, : len(self.x)]
         return abs(values - self.values).max(0)
 
-    def probe(self, poles: np.ndarray, basis: Basis, coeffs: Any) -> float:
+    def probe(self, basis: Basis, coeffs: Any) -> float:
         """The error, after sampling at the density of the nodes and around the worst points."""
         rng = np.random.default_rng(len(self.x))
-        pole = rng.choice(poles, _BATCH // 2)
+        pole = rng.choice(np.ravel(basis.lam), _BATCH // 2)
         misfit = self.misfit(basis, coeffs)
         peaks = np.flatnonzero((misfit[1:-1] >= misfit[2:]) & (misfit[1:-1] > misfit[:-2])) + 1
         worst = peaks[np.argsort(-misfit[peaks])[:128]]

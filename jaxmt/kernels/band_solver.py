@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.kernels.arrays import epsilon, pad, squared
-from jaxmt.kernels.bands import Bands, apply, transpose
+from jaxmt.kernels.bands import Bands, apply, stack, transpose
 from jaxmt.kernels.loops import scan, vary_like
 
 
@@ -34,12 +34,9 @@ def _swap(rows: Array, choice: Array) -> tuple[Array, Array]:
 def factorise(bands: Bands) -> Factors:
     """The LU factors. A pivot that is zero to within its own rounding becomes NaN."""
     lower, upper = max(0, -min(bands)), max(0, max(bands))
-    zero = jnp.zeros_like(sum(bands.values(), jnp.zeros((), bool)))
-    rows = jnp.stack([bands.get(k, 0) + zero for k in range(-lower, upper + 1)], -1)
-    rows = jnp.pad(rows, ((0, lower), (0, 0)))
-    first = rows[:lower]  # each row that is waiting starts at the column to eliminate
-    for i in range(lower):
-        first = first.at[i].set(pad(rows[i], i - lower, lower - i))
+    rows = jnp.pad(stack(bands, -lower, upper).rows.T, ((0, lower), (0, 0)))
+    # Each row that is waiting starts at the column to eliminate.
+    first = jax.vmap(jnp.roll)(rows[:lower], jnp.arange(-lower, 0, dtype=jnp.int32))
 
     def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Factors]:
         work, removed = jnp.vstack([carry[0], row]), jnp.pad(carry[1], ((0, 1), (0, 0)))
@@ -134,6 +131,6 @@ def solve_and_judge(bands: Bands, rhs: Array) -> tuple[Array, Array]:
 
     x = x / peak  # To first order, x·conj(x) changes by influence·(ΔA·x).
     influence = abs(solver(transpose(frozen))(x.conj()))
-    worst = (influence * apply({k: abs(band) for k, band in frozen.items()}, abs(x))).sum(-1)
+    worst = (influence * apply(jax.tree.map(jnp.abs, frozen), abs(x))).sum(-1)
     regular = epsilon(x.dtype) * worst <= squared(x).sum(-1) / 2
     return solution * jnp.where(regular[..., None], 1, jnp.nan), jnp.minimum(first, second)

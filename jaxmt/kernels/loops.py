@@ -48,16 +48,18 @@ def scan(
 def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
     """`function(points)`, a piece at a time if it needs `width` numbers for each point.
 
-    `function` maps shape (p,) to (..., p).
+    `function` maps shape (..., p) to (..., p).
     """
-    (count,) = points.shape
+    *rows, count = points.shape
     pieces = math.ceil(count / max(CHUNK_ENTRIES // max(width, 1), 64))
     if pieces <= 1:
         return function(points)
     length = math.ceil(count / pieces)
     # The padding repeats a real point, since 0 need not be a valid one.
-    padded = jnp.pad(points, (0, pieces * length - count), mode="edge")
-    results = lax.map(jax.checkpoint(function), padded.reshape(pieces, length))
+    padded = jnp.pad(points, [(0, 0)] * len(rows) + [(0, pieces * length - count)], mode="edge")
+    results = lax.map(
+        jax.checkpoint(function), jnp.moveaxis(padded.reshape(*rows, pieces, length), -2, 0)
+    )
     results = jnp.moveaxis(results, 0, -2)
     return pad_to(results.reshape(*results.shape[:-2], pieces * length), count)
 

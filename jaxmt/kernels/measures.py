@@ -9,15 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+
+from jaxmt.kernels.panels import gauss
 
 Weight = Callable[[np.ndarray], np.ndarray]
 
 ORDER = 24
-_NODES, _WEIGHTS = legendre.leggauss(ORDER)
-_TO_LEGENDRE = (
-    legendre.legvander(_NODES, ORDER - 1).T * _WEIGHTS * (np.arange(ORDER)[:, None] + 0.5)
-)
+_NODES, _WEIGHTS, _TO_LEGENDRE = gauss(ORDER)
 _EPS = float(np.finfo(float).eps)
 _MAX_PANELS = 2048
 _TOO_SLOW = (
@@ -153,7 +151,7 @@ def _lanczos(xi: np.ndarray, masses: np.ndarray, count: int) -> tuple[np.ndarray
 
 def _unresolved(values: np.ndarray, xi: np.ndarray, radii: np.ndarray) -> np.ndarray:
     """The panels where some of `values` (n, panel, ORDER) is no polynomial, beyond rounding."""
-    error = abs(values @ _TO_LEGENDRE[-2:].T).max(-1) * radii
+    error = abs(values @ _TO_LEGENDRE[:, -2:]).max(-1) * radii
     height = abs(values).max(-1)
     noise = height * (16 * abs(xi).max(-1) + (64 + 2 * len(values)) * radii)
     return (error > _EPS * (noise + 4 * (height * radii).sum(-1, keepdims=True))).any(0)
@@ -198,5 +196,5 @@ def discretise(weight: Weight, support: tuple[float, float], count: int, power: 
     sizes = (abs(values) * spacing).sum(-1)
     keep = (sizes > _EPS / 16 * sizes.sum(-1, keepdims=True)).any(0)
     centers = panels[:, 0] + panels[:, 1:3].mean(1)
-    pieces = np.moveaxis(values[:, keep] @ _TO_LEGENDRE.T, 0, -1)
+    pieces = np.moveaxis(values[:, keep] @ _TO_LEGENDRE, 0, -1)
     return Measure(beta, delta, mass, centers[keep], radii[keep], pieces)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import cast, matmul
+from jaxmt.kernels.arrays import Table, cast, matmul
 from jaxmt.kernels.loops import scan
 
 
@@ -35,13 +35,18 @@ def spherical_bessel(z: Array, count: int) -> Array:
     return jnp.where(small[..., None], near, jnp.moveaxis(far, 0, -1))
 
 
+def legendre_waves(t: Array, centers: Table, radii: Table, order: int) -> Array:
+    """The mean of exp(itξ)·Pₖ over each panel, of shape (points, panels × order)."""
+    bessel = spherical_bessel(t[:, None] * cast(radii, t.dtype), order)
+    phases = cis(t[:, None] * cast(centers / (2 * math.pi), t.dtype))[..., None]
+    moments = bessel * phases * cast(np.array([1, 1j, -1, -1j])[np.arange(order) % 4], t.dtype)
+    return moments.reshape(len(t), len(radii) * order)
+
+
 def fourier_integrals(
     t: Array, centers: np.ndarray, radii: np.ndarray, pieces: np.ndarray
 ) -> Array:
     """∫ exp(itξ)·gₙ(ξ) dξ, of shape (points, n), from Legendre coefficients (panel, degree, n)."""
     panels, order, count = pieces.shape
-    bessel = spherical_bessel(t[:, None] * cast(radii, t.dtype), order)
-    phases = cis(t[:, None] * cast(centers / (2 * math.pi), t.dtype))[..., None]
-    moments = bessel * phases * cast(np.array([1, 1j, -1, -1j])[np.arange(order) % 4], t.dtype)
     table = (2 * radii[:, None, None] * pieces).reshape(panels * order, count)
-    return matmul(moments.reshape(len(t), panels * order), cast(table, t.dtype))
+    return matmul(legendre_waves(t, centers, radii, order), cast(table, t.dtype))

@@ -22,6 +22,9 @@ ORTHONORMAL = {
     "MT real": jaxmt.MalmquistTakenaka(6, LAM, real=True),
     "FL": jaxmt.FourierLaguerre(7, -0.6, LAM, omega=0.4),
     "FL real": jaxmt.FourierLaguerre(6, 2.5, LAM, real=True),
+    "poles": jaxmt.MultiPole(8, [LAM, -1 - 0.4j]),
+    "poles real": jaxmt.MultiPole(6, [LAM, -1 - 0.4j, LAM], real=True),
+    "poles causal": jaxmt.MultiPole(6, [0.3 + 1.5j, -1 + 0.4j], causal=True),
     "Hermite": jaxmt.Hermite(7, LAM, omega=0.4),
     "PW": jaxmt.PaleyWiener(5, ramp, (-1, 2), LAM, omega=0.4),
 }
@@ -47,7 +50,7 @@ def test_orthonormal_under_its_rule(basis, rng):
     seed=st.integers(0, 100),
 )
 def test_round_trip_for_any_lam(basis, center, exponent, sign, seed):
-    basis = basis.replace(center=center, scale=sign * 10**exponent)
+    basis = basis.placed(center, sign * 10**exponent)
     coeffs = random(np.random.default_rng(seed), (2, basis.size), basis.real)
     close(jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), coeffs, 1e-12)
 
@@ -55,7 +58,7 @@ def test_round_trip_for_any_lam(basis, center, exponent, sign, seed):
 @every
 def test_derivative_matches_autodiff(basis, rng):
     coeffs = random(rng, basis.size, basis.real)
-    wide, padded = jaxmt.resize(basis, coeffs, basis.size + 2)
+    wide, padded = jaxmt.resize(basis, coeffs, basis.size + 2 * basis.bandwidth)
     slopes = jax.jvp(lambda x: jaxmt.basis_functions(basis, x), (X,), (np.ones_like(X),))[1]
     close(jaxmt.evaluate(wide, jaxmt.differentiate(wide, padded), X), slopes @ coeffs, 1e-12)
 
@@ -67,7 +70,7 @@ def test_matrix_is_skew_hermitian_and_its_powers_are_cut_once(basis):
             jax.jit(lambda b: jaxmt.differentiation_matrix(b, order).todense())(basis)
         )
 
-    wide, units = jaxmt.resize(basis, np.eye(basis.size), basis.size + 2)
+    wide, units = jaxmt.resize(basis, np.eye(basis.size), basis.size + 2 * basis.bandwidth)
     first, units = dense(wide, 1), np.asarray(units)
     close(first, -first.conj().T, 0)
     assert np.isrealobj(first) == basis.real
@@ -103,7 +106,7 @@ def test_single_precision_far_points_and_nan(basis, rng):
     coeffs = random(rng, basis.size, basis.real)
     exact = coeffs @ np.asarray(jaxmt.basis_functions(basis, X)).T
     with jax.enable_x64(False):
-        basis = jax.tree.map(lambda leaf: jnp.asarray(float(leaf)), basis)
+        basis = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf).tolist()), basis)
         x = np.concatenate([X, [np.inf, -np.inf, 1e200, np.nan]])
         values = jaxmt.evaluate(basis, coeffs, x)
         grads = jax.grad(lambda b, x: jaxmt.evaluate(b, coeffs, x).real.sum(), (0, 1))(
@@ -119,7 +122,7 @@ def test_single_precision_far_points_and_nan(basis, rng):
 def test_fourier_transform_inverts_to_the_functions(basis, rng):
     basis = basis.replace(delta=None) if "delta" in vars(basis) else basis
     coeffs, kink = random(rng, basis.size, basis.real), 0.0 if basis.omega is None else 0.4
-    edges = sorted(kink + np.array(getattr(basis, "support", (-50, 50))) / LAM.imag)
+    edges = sorted(kink + np.array(getattr(basis, "support", (-50, 50))) / -abs(basis.scale).min())
     s, w = np.polynomial.legendre.leggauss(300)
     s, w = (s + 1) / 2, w / 2  # ξ ∝ s¹⁰ smooths the power at the kink
     xi = np.concatenate([kink + (edge - kink) * s**10 for edge in edges])

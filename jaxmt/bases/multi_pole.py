@@ -1,0 +1,274 @@
+"""φₙ = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ) for n ≥ 0, with the K poles used in turn.
+
+Each further round is φₙ₊K = i^K·B·φₙ, where B = z₀⋯z_{K−1}. So a series is K power series
+in B, one for each function of the first round.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmt.arguments.accuracy import CURES, warn
+from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
+from jaxmt.bases.capabilities import Spectrum
+from jaxmt.bases.lines import Lines
+from jaxmt.kernels import bands, blaschke, panels
+from jaxmt.kernels.angles import cis, polar
+from jaxmt.kernels.arrays import (
+    cast,
+    counting,
+    epsilon,
+    matmul,
+    pad,
+    pad_to,
+    phases,
+    powers_of_i,
+    times,
+)
+from jaxmt.kernels.blaschke import Points
+from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.series import fourier_series, power_series
+
+MAX_POLES = 128
+
+
+class MultiPole(Lines, Spectrum):
+    """The Malmquist–Takenaka system with K poles, for features at many places and scales.
+
+    φₙ(x) = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ), with tₖ = (x − μₖ)/σₖ,
+    zₖ = (1 + itₖ)/(1 − itₖ) and k taken modulo K. The functions are orthonormal for any
+    poles. Transforms take O(size·K + size·log size), and the derivative has K diagonals on
+    each side. With one pole it is `MalmquistTakenaka`.
+
+    Args:
+        size: The number of coefficients, a multiple of 2K, for n = −size/2 … size/2 − 1.
+        lam: From 1 to 128 poles λₖ = μₖ + iσₖ, on one side of the axis. They may repeat.
+        real: Use √2·Re φₙ and √2·Im φₙ, n ≥ 0. At size 2K that is K Lorentzian lines.
+        causal: Keep only n = 0 … size − 1, which are analytic on the side of λ. Then `size`
+            is a multiple of K, and there are 2·size nodes.
+
+    >>> jaxmt.MultiPole(8, [-50 + 4j, 50 + 4j], real=True)
+    MultiPole(8, lam=[(-50+4j), (50+4j)], real=True)
+    """
+
+    static_fields = ("size", "real", "causal", "pole_count")
+    pole_count: int
+
+    def __init__(self, size: int, lam: Data, *, real: bool = False, causal: bool = False) -> None:
+        (poles,) = arrays(float, lam=lam)
+        if poles.ndim != 1 or not 1 <= len(poles) <= MAX_POLES:
+            raise ValueError(
+                f"`lam` must list from 1 to {MAX_POLES} poles along one axis, but has shape "
+                f"{poles.shape}. For one set of poles per function, use `jax.vmap`."
+            )
+        if not isinstance(causal, bool | np.bool_):
+            raise TypeError(f"`causal` must be True or False, but got {describe(causal)}.")
+        self.initialise(size, lam, real=real, causal=bool(causal), pole_count=len(poles))
+        if is_concrete(poles) and self._nodes_merge(np.asarray(poles, complex)):
+            warn(
+                f"{self.dtype} cannot tell the nodes apart near the narrowest of the poles `lam`, "
+                f"so `nodes` is NaN there. Use wider poles or a smaller `size`. Or else: {CURES}"
+            )
+
+    def _nodes_merge(self, lam: np.ndarray) -> bool:
+        rate = (abs(lam.imag) / abs(lam.real[:, None] - lam) / abs(lam.real[:, None] - lam)).sum(1)
+        spacing = math.pi * self.pole_count / self.node_count / rate
+        return bool((spacing < np.spacing(abs(lam.real).astype(self.dtype))).any())
+
+    def leaf_shape(self, name: str) -> tuple[int, ...]:
+        return (self.pole_count,)
+
+    def check_size(self, size: int) -> None:
+        if self.real and self.causal:
+            raise ValueError("`real` and `causal` exclude each other: no real function is causal.")
+        unit = self.pole_count * (1 if self.causal else 2)
+        if size % unit:
+            raise ValueError(
+                f"`size` must be a multiple of {unit} for {self.pole_count} poles, but got {size}."
+            )
+
+    @property
+    def bandwidth(self) -> int:
+        return self.pole_count
+
+    @property
+    def _rounds(self) -> int:
+        return self.modes.stop // self.pole_count
+
+    def _by_round(self, coeffs: Array) -> Array:
+        """The p of shape (..., sides, K, rounds) for which each side is Σ ψₖ·pₖᵣ·Bʳ."""
+        sides = times(self.split(self.to_modes(coeffs)), phases(1, self.modes.stop, self.dtype))
+        return sides.reshape(*sides.shape[:-1], self._rounds, self.pole_count).swapaxes(-1, -2)
+
+    def _waves(self, angle: Array) -> Array:
+        """Bʳ, of shape (rounds, points)."""
+        return cis(jnp.arange(self._rounds, dtype=self.dtype)[:, None] * angle)
+
+    def functions(self, x: Array) -> Array:
+        values, angle = blaschke.first_round(self.center, self.scale, Points(x))
+        if self._rounds > 1:
+            values = times(self._waves(angle)[:, None], values).reshape(self.modes.stop, len(x))
+        values = times(values.T, self.mode_weight * phases(1, self.modes.stop, self.dtype))
+        return self.columns(self.with_mirror(values, values))
+
+    def _series(self, coeffs: Array, x: Array) -> Array:
+        """The series at x[0] + x[1], holding K numbers for each row at a few points at a time."""
+        powers = self._by_round(coeffs) * self.mode_weight
+        rows = math.prod(powers.shape[:-1])
+        by_fft = self._rounds > 64 and x.shape[-1] > 64
+
+        def piece(x: Array) -> Array:
+            first, angle = blaschke.first_round(self.center, self.scale, Points(*x))
+            sums = (
+                fourier_series(powers, angle, 0) if by_fft else matmul(powers, self._waves(angle))
+            )
+            return self.in_form(self.sum_sides(times(sums, first).sum(-2)))
+
+        return in_chunks(piece, x, 4 * (rows + self.pole_count) + (0 if by_fft else self._rounds))
+
+    def evaluate(self, coeffs: Array, x: Array) -> Array:
+        if math.prod(coeffs.shape[:-1]) >= self._rounds:
+            return super().evaluate(coeffs, x)
+        return self._series(coeffs, x[None])
+
+    def continued(self, coeffs: Array, z: Array) -> Array:
+        powers = self._by_round(coeffs) * (self.mode_weight / (2 if self.real else 1))
+
+        def piece(z: Array) -> Array:
+            upper = (z.imag >= 0) == (self.scale[0] > 0)
+            z = jnp.where(upper, z, z.conj())
+            first, product = blaschke.first_round_off_axis(self.center, self.scale, z)
+            sides = (power_series(powers, product) * first).sum(-2)
+            lower = sides[..., -1, :].conj()
+            return jnp.where(upper, sides[..., 0, :], 0 * lower if self.causal else lower)
+
+        return in_chunks(piece, z, 4 * math.prod(powers.shape[:-1]) + self.pole_count)
+
+    def mode_derivative(self) -> bands.Bands:
+        main, below = blaschke.derivative_entries(self.center, self.scale, self._rounds)
+        below *= phases(-1, self.pole_count + 1, self.dtype)[1:, None]
+        lower = bands.transpose(bands.Stack(below, 1))
+        matrix = bands.add(bands.add(lower, {0: 1j * main}), bands.Stack(-below.conj(), 1))
+        matrix = bands.block(matrix, 0, self.modes.stop)
+        if not self.modes.start:
+            return matrix
+        return jax.tree.map(lambda rows: jnp.hstack([rows[::-1, ::-1].conj(), rows]), matrix)
+
+    # The transform. B has one value at the K nodes m, m + M, m + 2M, …, where M = nodes/K.
+
+    @property
+    def node_count(self) -> int:
+        return 2 * self.modes.stop
+
+    def _grid(self) -> tuple[Points, Array]:
+        x = blaschke.nodes(self.center, self.scale, 2 * self._rounds)
+        return x, 1 / (2 * self._rounds * abs(blaschke.winding_rate(self.center, self.scale, x)))
+
+    def rule(self) -> tuple[Array, Array]:
+        points, weights = self._grid()
+        x = points.anchor + points.offset
+        merged = pad(x[1:] == x[:-1], 1, 0)
+        return x * jnp.where(merged, jnp.nan, 1), weights
+
+    def _factors(self) -> tuple[Array, Array, Array]:
+        """The ψₖ and the weights at the nodes (K, M), and the phases (K, rounds) of an FFT."""
+        (x, weights), count, rounds = self._grid(), self.pole_count, self._rounds
+        first = blaschke.first_round(self.center, self.scale, x)[0] * self.mode_weight
+        r, xp = counting(0, rounds, self.dtype)
+        quarters = np.arange(count, dtype=r.dtype)[:, None] + r % 4 * (-count % 4)
+        turn = powers_of_i(quarters, xp) * xp.exp(r * (0.5j * math.pi / rounds))
+        return first.reshape(count, count, -1), weights.reshape(count, -1), cast(turn, self.dtype)
+
+    def analyze(self, values: Array) -> Array:
+        first, weights, turn = self._factors()
+        values = values.reshape(*values.shape[:-1], 1, *weights.shape)
+        if self.modes.start:
+            values = jnp.concatenate([values, values.conj()], -3)
+        spectrum = jnp.fft.fft(_mix(times(first.conj(), weights), values))
+        sides = times(spectrum[..., : self._rounds], turn.conj()).swapaxes(-1, -2)
+        return self.from_modes(self.join(sides.reshape(*sides.shape[:-2], self.modes.stop)))
+
+    def synthesize(self, coeffs: Array) -> Array:
+        first, _, turn = self._factors()
+        sides = self.split(self.to_modes(coeffs))
+        powers = sides.reshape(*sides.shape[:-1], self._rounds, self.pole_count).swapaxes(-1, -2)
+        sums = jnp.fft.ifft(pad_to(times(powers, turn * (2 * self._rounds)), 2 * self._rounds))
+        values = _mix(first.swapaxes(0, 1), sums).reshape(*sides.shape[:-1], self.node_count)
+        return self.in_form(self.sum_sides(values))
+
+    # Integrals. Partial fractions fail as poles merge, so these work on panels.
+
+    def _on_panels(self, coeffs: Array) -> tuple[panels.Panels, Array, Array, Array]:
+        """The series less tail·t/(σ(1 + t²)), that tail, and the widest pole, which gives t."""
+        frozen = lax.stop_gradient(self)
+        center, width = frozen.center, abs(frozen.scale)
+        reach = (jnp.ptp(center) + width.max()) * (self.size / epsilon(self.dtype))
+        u = (jnp.log(reach) - jnp.log(width))[:, None] * cast(np.linspace(-1, 1, 128), self.dtype)
+        graded = jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)[:, None]) - width[:, None])
+        nodes = frozen._grid()[0]
+        ends = jnp.sort(jnp.append(center[:, None] + graded, nodes.anchor + nodes.offset))
+        tail, k = (coeffs * self.tails()).sum(-1, keepdims=True), width.argmax()
+
+        def rest(anchor: Array, offset: Array) -> Array:
+            t = ((anchor - center[k]) + offset) / width[k]
+            slow = jnp.where(abs(t) > 1, 1 / (t + 1 / t), t / (1 + t * t)) / width[k]
+            return self._series(coeffs, jnp.stack([anchor, offset])) - tail * slow
+
+        return panels.interpolate(rest, ends), tail, center[k], width[k]
+
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        rest, tail, center, width = self._on_panels(coeffs)
+        return panels.primitive(rest, x) + tail * polar(x, center, width)[1]
+
+    def _times_x(self, coeffs: Array) -> Array:
+        """The coefficients of x·f less its limit at infinity."""
+        sides, tails = self.split(coeffs), self.tails()[-self.modes.stop :]
+        later = pad(lax.cumsum(sides * tails, sides.ndim - 1, reverse=True), -1, 1)
+        own = jnp.tile(self.lam.conj(), self._rounds) * sides
+        return self.join(own - 2j * math.pi * jnp.sign(self.scale[0]) * tails.conj() * later)
+
+    def _transform(self, coeffs: Array, xi: Array) -> Array:
+        rest, tail, center, width = self._on_panels(coeffs)
+        slow = jnp.sign(xi) * jnp.exp(-width * abs(xi)) * cis(-center * xi / (2 * math.pi))
+        return panels.fourier(rest, xi) - 1j * math.sqrt(math.pi / 2) * tail * slow
+
+    def fourier(self, coeffs: Array, xi: Array) -> Array:
+        far = abs(xi) * abs(self.scale).min() > 1e9
+        return jnp.where(far, 0, _fourier(self, self.to_modes(coeffs), jnp.where(far, 0, xi)))
+
+
+_fourier = jax.custom_jvp(MultiPole._transform)
+
+
+def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each derivative is the transform of another series. Those of the panels would not settle.
+
+    The slope in ξ is that of −ix·f. Moving the poles changes f within one more round.
+    """
+    (basis, coeffs, xi), (dbasis, dcoeffs, dxi) = primals, tangents
+    parts = [] if isinstance(dcoeffs, SymbolicZero) else [_fourier(basis, dcoeffs, xi)]
+    if not isinstance(dxi, SymbolicZero):
+        parts.append(-1j * _fourier(basis, basis._times_x(coeffs), xi) * dxi)
+    if moving := {k: v for k, v in dbasis.leaves.items() if not isinstance(v, SymbolicZero)}:
+        wide = basis.widened(1)
+        x = jnp.stack(wide._grid()[0])
+        now = {name: basis.leaves[name] for name in moving}
+        change = jax.jvp(lambda new: basis.with_fields(**new)._series(coeffs, x), (now,), (moving,))
+        parts.append(_fourier(wide, wide.analyze(change[1]), xi))
+    return _fourier(*primals), sum(parts[1:], parts[0])
+
+
+_fourier.defjvp(_fourier_jvp, symbolic_zeros=True)
+
+
+def _mix(matrices: Array, values: Array) -> Array:
+    """Σⱼ matrices[k, j, m]·values[..., j, m]."""
+    if len(matrices) > 8:
+        return jax.vmap(lambda matrix, rows: matmul(rows, matrix.T), -1, -1)(matrices, values)
+    terms = [times(values[..., j, None, :], matrices[:, j]) for j in range(len(matrices))]
+    return sum(terms[1:], terms[0])

@@ -1,0 +1,52 @@
+"""An expansion as a sum of lines."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.arguments.axes import axis_back
+from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.lines import Lines
+from jaxmt.kernels.arrays import epsilon
+from jaxmt.verb import coefficients, verb
+
+
+def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
+    """The complex Aₖ with f = Σ Aₖ/(1 − itₖ), or the real part of that in the real form.
+
+    Re Aₖ is the height of line k, and Im Aₖ is its dispersive part. For a real or causal
+    `MultiPole` with distinct poles, each used once: any later coefficients must be zero.
+    The K amplitudes take the place of `axis`. Those of close poles are large, and cancel.
+
+    >>> basis = jaxmt.MultiPole(4, [-3 + 1j, 3 + 2j], real=True)
+    >>> coeffs = jaxmt.expand(basis, lambda x: 5 / (1 + (x + 3) ** 2) + 8 / (4 + (x - 3) ** 2))
+    >>> print(jaxmt.amplitudes(basis, coeffs).real.round(4))
+    [5. 2.]
+    """
+    result, repeated, reused = _amplitudes(basis, coeffs, axis)
+    if is_concrete(repeated) and repeated:
+        raise ValueError(f"`amplitudes` needs distinct poles, but `basis` is {basis!r}.")
+    if is_concrete(reused) and np.any(reused):
+        raise ValueError(
+            "`amplitudes` needs each pole used once, but `coeffs` is not zero after the first "
+            "round. Such a series is no sum of simple lines."
+        )
+    return result
+
+
+@verb
+def _amplitudes(basis: Lines, coeffs: Data, axis: int) -> tuple[Array, Array, Array]:
+    if not (basis.real or basis.causal):
+        raise ValueError(
+            "`amplitudes` needs the real or the causal form: the complex one has two lines for "
+            "each pole. Use `to_real` on the real and on the imaginary part."
+        )
+    modes = basis.to_modes(coefficients(basis, coeffs, axis)) * basis.mode_weight
+    first, later = jnp.split(modes, [basis.bandwidth], -1)
+    rounding = 256 * epsilon(basis.dtype) * abs(first).max(-1, keepdims=True)
+    reused = (abs(later) > rounding).any(-1, keepdims=True)
+    poles = basis.lam.ravel()
+    repeated = (poles == poles[:, None]).sum() > len(poles)
+    result = basis.amplitudes(first) * jnp.where(reused | repeated, jnp.nan, 1)
+    return axis_back(result, axis, modes.ndim), repeated, reused

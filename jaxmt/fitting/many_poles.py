@@ -1,0 +1,132 @@
+"""Poles for a function, to be used in turn. All in NumPy, so that nothing compiles.
+
+First take poles one by one, each time the one whose function removes most of what is left.
+That shows where poles are needed, and how many. Then merge neighbours, since a few poles
+that repeat serve almost as well, and leave fewer spare modes to carry.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmt.fitting.mesh import Mesh
+
+_MAX_MODES = 1024
+
+
+class _Remainder:
+    """What is left of real rows after projecting on the functions of some poles."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.x, self.weights, rows = mesh.x, mesh.weights, mesh.values
+        self.rows = (
+            np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows.astype(float)
+        )
+        self.product = np.ones_like(self.x, complex)
+
+    @property
+    def error(self) -> float:
+        return abs(self.rows).max()
+
+    def remove(self, lam: complex) -> None:
+        envelope = lam.imag / (lam.imag - 1j * (self.x - lam.real))
+        function = self.product * envelope / math.sqrt(math.pi * lam.imag)
+        self.rows -= 2 * np.outer(self.rows @ (self.weights * function.conj()), function).real
+        self.product *= 2 * envelope - 1
+
+
+def _candidates(mesh: Mesh) -> np.ndarray:
+    """Above each panel, poles on a grid that coarsens with height."""
+    top = math.log2(mesh.radii.max())
+    found = []
+    for center, radius in zip(mesh.centers, mesh.radii, strict=True):
+        widths = 2.0 ** np.arange(math.floor(math.log2(radius)), top)
+        found += [
+            (np.round((center + side * radius) / widths) + 1j) * widths for side in (-0.5, 0.5)
+        ]
+    return np.unique(np.concatenate(found))
+
+
+def _greedy(mesh: Mesh, tol: float) -> np.ndarray:
+    """Poles in the order in which they help, among those that still change a value by much."""
+    remainder, lam = _Remainder(mesh), _candidates(mesh)
+    # Single precision is enough to choose, since the remainder is scaled up as it falls.
+    kernels = (mesh.weights / (lam.imag[:, None] + 1j * (mesh.x - lam.real[:, None]))).astype("F")
+    poles: list[complex] = []
+    while remainder.error > tol and len(poles) < _MAX_MODES // 2:
+        rows = remainder.rows * (remainder.product.conj() / remainder.error)
+        heights = abs(kernels @ rows.T.astype("F")).max(1) / math.pi
+        matter = heights >= min(tol / remainder.error / 4, heights.max())
+        poles.append(lam[(heights * np.sqrt(lam.imag) * matter).argmax()])
+        remainder.remove(poles[-1])
+    return np.array(poles)
+
+
+def _merged(poles: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever fewer poles, each the hyperbolic mean of those that it stands for.
+
+    A pole at hyperbolic distance d must repeat about cosh d times to do another's work. So
+    the pair merges whose mean has the fewest repeats to make: the length of their sum on the
+    hyperboloid.
+    """
+    lam, repeats = poles.copy(), np.ones(len(poles))
+    while len(lam) > 1:
+        yield lam
+        cosh = 1 + abs(lam - lam[:, None]) ** 2 / (2 * np.outer(lam.imag, lam.imag))
+        total = repeats**2 + repeats[:, None] ** 2 + 2 * np.outer(repeats, repeats) * cosh
+        np.fill_diagonal(total, np.inf)
+        pair = list(np.unravel_index(total.argmin(), total.shape))
+        shares = repeats[pair] / lam[pair].imag
+        center = np.average(lam[pair].real, weights=shares)
+        scale = math.sqrt(np.average(abs(lam[pair] - center) ** 2, weights=shares))
+        lam = np.append(np.delete(lam, pair), complex(center, scale))
+        repeats = np.append(np.delete(repeats, pair), math.sqrt(total.min()))
+
+
+def _rounds(mesh: Mesh, lam: np.ndarray, tol: float, limit: int) -> int | None:
+    """How often the poles must repeat, if at most `limit` times."""
+    remainder = _Remainder(mesh)
+    for done in range(1, limit + 1):
+        for pole in lam:
+            remainder.remove(pole)
+        if remainder.error <= tol:
+            return done
+    return None
+
+
+def _polished(mesh: Mesh, lam: np.ndarray, rounds: int) -> np.ndarray:
+    """A short pattern search: on all widths together, and on each pole if they are few."""
+
+    def cost(lam: np.ndarray) -> float:
+        remainder = _Remainder(mesh)
+        for pole in np.tile(lam, max(rounds - 1, 1)):
+            remainder.remove(pole)
+        return remainder.error
+
+    moves = [np.full(len(lam), 1j)]
+    if len(lam) <= 8:
+        moves += [*np.eye(len(lam)), *1j * np.eye(len(lam))]
+    stride, lowest, budget = 0.4, cost(lam), 2e8 / (mesh.values.size * len(lam) * rounds)
+    while stride > 1e-3 and budget > 0:
+        before, budget = lowest, budget - 2 * len(moves)
+        for step in (stride * sign * move for move in moves for sign in (1, -1)):
+            trial = lam.real + lam.imag * (step.real + 1j * np.exp(step.imag))
+            if (error := cost(trial)) < lowest:
+                lam, lowest = trial, error
+        stride /= 1 if lowest < 0.7 * before else 2
+    return lam
+
+
+def place(mesh: Mesh, tol: float, max_poles: int, max_size: int) -> tuple[np.ndarray, int] | None:
+    """The poles that need the smallest size, two spare rounds included, and their rounds."""
+    best, modes, tried = None, min(max_size // 2, 4 * _MAX_MODES), math.inf
+    for lam in _merged(_greedy(mesh, tol / 2)):
+        if len(lam) <= min(max_poles, 0.85 * tried):
+            tried, lam = len(lam), np.sort(lam)
+            if rounds := _rounds(mesh, lam, tol / 2, modes // len(lam) - (2 if best else 0)):
+                best, modes = (lam, rounds), len(lam) * (rounds + 2)
+    if best is None:
+        return None
+    lam = _polished(mesh, *best)
+    return (lam, rounds) if (rounds := _rounds(mesh, lam, tol / 2, best[1])) else best

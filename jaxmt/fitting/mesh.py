@@ -1,0 +1,94 @@
+"""Panels on which a function is a polynomial. They show its scale at each place."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jaxmt.fitting.survey import Survey
+from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.panels import gauss
+
+_NODES, _, _TO_LEGENDRE = gauss(32)
+_MAX_PANELS = 400
+
+
+class Mesh(NamedTuple):
+    """Panels, and a quadrature rule on them with the function's rows at its nodes."""
+
+    centers: np.ndarray
+    radii: np.ndarray
+    x: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+
+
+def _first_ends(survey: Survey, lam: complex, tol: float) -> np.ndarray:
+    """Steps of a factor 4 from λ, out to well beyond where the function matters."""
+    reach = abs(survey.x[survey.height > tol / 16].astype(float) - lam.real).max()
+    steps = lam.imag * 4.0 ** np.arange(np.log(max(reach / lam.imag, 1)) / np.log(4) + 3)
+    return lam.real + np.concatenate([-steps[::-1], steps])
+
+
+def _misfit(survey: Survey, ends: np.ndarray, coeffs: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """For each panel, its largest error at those of the marked samples that it holds."""
+    x = survey.x[marks].astype(float)
+    panel = (np.searchsorted(ends, x) - 1).clip(0, len(ends) - 2)
+    u = (2 * (x - ends[panel]) / np.diff(ends)[panel] - 1).clip(-1, 1)
+    series = (coeffs[:, panel] * legendre.legvander(u, len(_NODES) - 1)).sum(-1)
+    worst = np.zeros(len(ends) - 1)
+    np.maximum.at(worst, panel, abs(series - survey.values[:, marks]).max(0))
+    return worst
+
+
+def _values(survey: Survey, x: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(survey.raw(x) / survey.peak, posinf=0, neginf=0)
+
+
+def _judge(survey: Survey, ends: np.ndarray, tol: float) -> tuple[np.ndarray, ...]:
+    """Each panel's Legendre coefficients, the error that it may have, and whether it has more."""
+    x = ends[:-1, None] + np.diff(ends)[:, None] * (_NODES + 1) / 2
+    coeffs = _values(survey, x.ravel()).reshape(-1, *x.shape) @ _TO_LEGENDRE
+    # Rounding x moves the values too, by the slope.
+    slope = abs(coeffs[..., 1:]).sum(-1).max(0) / np.diff(ends)
+    allowed = tol / 4 + 16 * epsilon(survey.dtype) * (2 * slope * abs(ends[1:]) + 1)
+    return coeffs, allowed, abs(coeffs[..., 24:]).max((0, -1)) > allowed
+
+
+def _rule(survey: Survey, ends: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Nodes, weights and values, with room for a product with a basis function.
+
+    Those decay only like 1/x, so the two ends go on to infinity, by a rule in 1/x.
+    """
+    u, w, _ = gauss(2 * len(_NODES))
+    radii, middle, half = np.diff(ends)[:, None] / 2, (ends[0] + ends[-1]) / 2, np.ptp(ends) / 2
+    outer = 2 * half / (u + 1)
+    x = np.vstack([ends[:-1, None] + radii * (u + 1), middle - outer, middle + outer]).ravel()
+    weights = np.vstack([radii * w, [w * outer / (u + 1)] * 2]).ravel()
+    return x, weights, _values(survey, x)
+
+
+def resolve(survey: Survey, lam: complex, tol: float) -> Mesh | None:
+    """Halve panels until each is resolved. None if too many are needed, as for a wavy tail."""
+    ends, marks = _first_ends(survey, lam, tol), survey.landmarks(1024)
+    while len(ends) <= _MAX_PANELS:
+        radii = np.diff(ends) / 2
+        centers = ends[:-1] + radii
+        coeffs, allowed, split = _judge(survey, ends, tol)
+        if not split.any():  # A kink may hide between two panels.
+            shorter = np.minimum(radii[1:], radii[:-1])
+            seams = np.stack([ends[1:-1] - shorter, ends[1:-1] + shorter * 0.9], 1).ravel()
+            kinked = _judge(survey, seams, tol)[2][::2]
+            split = np.append(kinked, False) | np.append(False, kinked)
+        split |= _misfit(survey, ends, coeffs, marks) > 8 * allowed
+        split |= radii > 4.01 * np.minimum(
+            np.append(radii[1:], np.inf), np.append(np.inf, radii[:-1])
+        )
+        divisible = radii > 64 * epsilon(survey.dtype) * abs(centers)
+        if not (split & divisible).any():  # Only now is it worth asking every sample.
+            pieces = np.array_split(np.arange(len(survey.x)), 8 * len(coeffs))
+            split = np.max([_misfit(survey, ends, coeffs, k) for k in pieces], 0) > 8 * allowed
+        if not (split & divisible).any():
+            return Mesh(centers, radii, *_rule(survey, ends))
+        ends = np.sort(np.append(ends, centers[split & divisible]))
+    return None

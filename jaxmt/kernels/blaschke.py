@@ -1,0 +1,152 @@
+"""Products of the factors zₖ = (1 + itₖ)/(1 − itₖ), with tₖ = (x − μₖ)/σₖ.
+
+Poles lie along the first axis, and points along the last. Nothing here divides by a
+difference of poles, so all stays smooth where they merge.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt.kernels.angles import cis, standardise, turns
+from jaxmt.kernels.arrays import matmul, times
+from jaxmt.kernels.loops import scan
+from jaxmt.kernels.powers import divide, inverse_root
+
+
+class Points(NamedTuple):
+    """x = anchor + offset. Near a narrow pole, the sum would have too few digits."""
+
+    anchor: Array
+    offset: Array | float = 0.0
+
+
+def _reduce(center: Array, scale: Array, x: Points) -> tuple[Array, Array]:
+    """The sign of t where |t| > 1 and else 0, and then −1/t or t. Both stay exact far out."""
+    distance, scale = (x.anchor - center[:, None]) + x.offset, scale[:, None]
+    plain = lax.stop_gradient(distance / scale)
+    big, far = abs(plain) > 1, abs(plain) > (1e150 if plain.dtype == np.float64 else 1e30)
+    t = divide(jnp.where(far, 0, distance), scale)
+    reduced = jnp.where(big & ~far, -1 / jnp.where(big & ~far, t, 1), t)
+    return jnp.where(big, jnp.sign(plain), 0), reduced
+
+
+def _sums_before(values: Array) -> Array:
+    """The sum over the earlier poles. A small product is faster than `cumsum`."""
+    return matmul(jnp.tri(len(values), k=-1, dtype=values.dtype), values)
+
+
+def first_round(center: Array, scale: Array, x: Points) -> tuple[Array, Array]:
+    """ψₖ = (π|σₖ|)^(−1/2)·z₀⋯zₖ₋₁/(1 − itₖ), and the angle of all factors in turns, modulo 1."""
+    side, r = _reduce(center, scale, x)
+    rest = turns(r)
+    before = cis(_sums_before(rest))
+    before = jnp.where(_sums_before(side) % 2 == 0, before, -before)
+    height = inverse_root(scale)[:, None] / math.sqrt(math.pi) / (1 + r * r)
+    envelope = lax.complex(jnp.where(side == 0, 1, r * r), jnp.where(side == 0, r, -r))
+    total = rest.sum(0) + (side.sum(0) % 2) / 2
+    return times(before, times(envelope, height)), total - jnp.round(total)
+
+
+def first_round_off_axis(center: Array, scale: Array, z: Array) -> tuple[Array, Array]:
+    """The ψₖ and the product of all factors, at complex z on the side of λ."""
+    t, far = standardise(z, center[:, None], scale[:, None])
+    envelope = jnp.where(far, 0, 1 / (1 - 1j * t))
+    products = jnp.cumprod(2 * envelope - 1, 0)
+    before = jnp.concatenate([jnp.ones_like(products[:1]), products[:-1]])
+    return before * envelope * (inverse_root(scale)[:, None] / math.sqrt(math.pi)), products[-1]
+
+
+def winding_rate(center: Array, scale: Array, x: Points) -> Array:
+    """How many turns the product makes for each unit of x."""
+    side, r = _reduce(center, scale, x)
+    bump = jnp.where(side == 0, 1, r * r) / (1 + r * r)
+    return divide(bump, scale[:, None]).sum(0) / math.pi
+
+
+def _miss(center: Array, scale: Array, x: Points, rounds: int) -> Array:
+    """The angle in turns, less (j + ½)/rounds − K/2. Whole half turns cancel as integers."""
+    side, r = _reduce(center, scale, x)
+    j = jnp.arange(len(scale) * rounds, dtype=jnp.int32)
+    whole = 2 * j + 1 - rounds * (len(scale) + side.sum(0).astype(jnp.int32))
+    return turns(r).sum(0) - whole.astype(r.dtype) / (2 * rounds)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
+    """Bisect on a logarithmic scale, until Newton's method is sure to converge.
+
+    No pole is much nearer to x than |width + i·offset|, since the anchor is the nearest centre.
+    """
+    width = jnp.hypot(anchor - center[:, None], scale[:, None]).min(0)
+    reach = jnp.log(jnp.ptp(center) + scale.max() * anchor.size) - jnp.log(width) + 1
+    double = anchor.dtype == np.float64
+
+    def at(u: Array) -> Array:
+        return jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)) - width)
+
+    def bisect(u: Array, step: Array) -> tuple[Array, None]:
+        return u - jnp.sign(
+            _miss(center, scale, Points(anchor, at(u)), rounds)
+        ) * step * reach, None
+
+    def newton(offset: Array, _: Array) -> tuple[Array, None]:
+        x = Points(anchor, offset)
+        return offset - _miss(center, scale, x, rounds) / winding_rate(center, scale, x), None
+
+    steps = jnp.asarray(0.5 ** np.arange(1, 13 if double else 11), anchor.dtype)
+    start = at(scan(bisect, jnp.zeros_like(reach), steps)[0])
+    return scan(newton, start, steps[: 5 if double else 3])[0]
+
+
+@_offsets.defjvp
+def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    center, scale, anchor = primals
+    x = Points(anchor, offset := _offsets(*primals, rounds))
+    change = jax.jvp(lambda c, s: _miss(c, s, x, rounds), (center, scale), tangents[:2])[1]
+    return offset, change * (-1 / winding_rate(center, scale, x))
+
+
+def nodes(center: Array, scale: Array, rounds: int) -> Points:
+    """The K·rounds points at which the angle, in turns, is (j + ½)/rounds − K/2."""
+    sign = lax.stop_gradient(jnp.sign(scale).max())
+    center, scale = sign * center, sign * scale
+    frozen, widths = lax.stop_gradient((center, scale))
+    ordered = jnp.sort(frozen)
+    halfway = Points(ordered[:-1], jnp.diff(ordered) / 2)
+    side, r = _reduce(frozen, widths, halfway)
+    passed = ((side / 2 + turns(r)).sum(0) + len(scale) / 2) * rounds - 0.5
+    beyond = jnp.arange(len(scale) * rounds, dtype=passed.dtype) > passed[:, None]
+    anchor = jnp.where(beyond, ordered[1:, None], ordered[0]).max(0, initial=ordered[0])
+    return Points(sign * anchor, sign * _offsets(center, scale, anchor, rounds))
+
+
+def derivative_entries(center: Array, scale: Array, rounds: int) -> tuple[Array, Array]:
+    """⟨ψₙ′, ψₙ⟩/i, and ⟨ψₙ′, ψₙ₊d⟩ in rows d = 1 … K, for n < K·rounds.
+
+    Both are sums of residues, one for each pole up to the nth. For the second, pole j gives
+    −2i·√(σₙσₙ₊d)/((λ̄ⱼ − λₙ)(λ̄ⱼ − λₙ₊d)) times 1/zₗ(λ̄ⱼ) for each l between n and n + d.
+    That is 0 once those l take in j, which is why the matrix is banded.
+    """
+    count, frozen = len(scale), lax.stop_gradient(scale)
+    unit = jnp.sign(frozen).max() * jnp.exp(-jnp.log(abs(frozen)).mean())
+    apart, scale = (center - center[:, None]) * unit, scale * unit  # [l, j]
+    inverse = 1 / lax.complex(apart, -scale - scale[:, None])
+    factors = -lax.complex(apart, scale[:, None] - scale) * inverse
+    ends = inverse * jnp.sqrt(scale)[:, None]
+    r = jnp.arange(rounds, dtype=scale.dtype)[:, None]
+
+    def over_rounds(terms: Array, upto: int) -> Array:
+        return (r * terms.sum(1) + jnp.tril(terms, upto).sum(1)).ravel()
+
+    def diagonal(between: Array, d: Array) -> tuple[Array, Array]:
+        entries = over_rounds(-2j * between * jnp.roll(ends, -d, 0), 0)
+        return between * jnp.roll(factors, -d, 0), entries
+
+    main = over_rounds(2 * inverse.imag, -1) + jnp.tile(1 / (2 * scale), rounds)
+    return main * unit, scan(diagonal, ends, jnp.arange(1, count + 1, dtype=jnp.int32))[1] * unit
