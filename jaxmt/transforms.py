@@ -32,7 +32,8 @@ def indices(basis: Basis) -> np.ndarray:
 def nodes(basis: Orthonormal) -> Array:
     """The points at which `analyze` takes values: ascending if σ > 0, and all finite.
 
-    There are `size` of them for Malmquist–Takenaka and Hermite, and more otherwise.
+    There are `size` of them for Malmquist–Takenaka, Hermite and a `MultiPole` that is not
+    causal, and more otherwise.
 
     >>> print(jaxmt.nodes(jaxmt.MalmquistTakenaka(2, lam=3 + 1j)).round(5))
     [2. 4.]

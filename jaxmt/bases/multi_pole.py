@@ -17,7 +17,7 @@ from jaxmt.arguments.accuracy import CURES, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
 from jaxmt.bases.capabilities import Spectrum
 from jaxmt.bases.lines import Lines
-from jaxmt.kernels import bands, blaschke, panels
+from jaxmt.kernels import bands, blaschke, panels, steering
 from jaxmt.kernels.angles import cis, polar
 from jaxmt.kernels.arrays import (
     cast,
@@ -176,30 +176,40 @@ class MultiPole(Lines, Spectrum):
         return x * jnp.where(merged, jnp.nan, 1), weights
 
     def _factors(self) -> tuple[Array, Array, Array]:
-        """The ψₖ and the weights at the nodes (K, M), and the phases (K, rounds) of an FFT."""
+        """The weights (K, M), and what mixes K rows on each side of an FFT over m.
+
+        Those are the ψₖ at the nodes (K, K, M), and for each round the map from its ψₖ·Bʳ to
+        its functions (K, K, rounds). A mirrored round is such a mixture, as B·conj ψₖ is.
+        """
         (x, weights), count, rounds = self._grid(), self.pole_count, self._rounds
-        first = blaschke.first_round(self.center, self.scale, x)[0] * self.mode_weight
-        r, xp = counting(0, rounds, self.dtype)
-        quarters = np.arange(count, dtype=r.dtype)[:, None] + r % 4 * (-count % 4)
-        turn = powers_of_i(quarters, xp) * xp.exp(r * (0.5j * math.pi / rounds))
-        return first.reshape(count, count, -1), weights.reshape(count, -1), cast(turn, self.dtype)
+        first, angle = blaschke.first_round(self.center, self.scale, x)
+        r, xp = counting(self.modes.start // count, rounds, self.dtype)
+        k = np.arange(count, dtype=r.dtype)[:, None]
+        quarters = xp.where(r < 0, k[::-1] * -1 - 1 + (r + 1) % 4 * count, k + r % 4 * count)
+        turn = powers_of_i(quarters + r % 2 * 2 * count, xp) * xp.exp(r * (0.5j * math.pi / rounds))
+        mixing = jnp.eye(count, dtype=self.dtype)[..., None]
+        if self.modes.start:
+            mirror = matmul(first.conj() * cis(angle) * weights, first.conj().T)
+            mixing = jnp.where(r < 0, mirror[::-1, :, None], mixing)
+            first *= jnp.tile(jnp.array([1, -1], self.dtype), count * rounds)  # starts at −rounds
+        mixing = times(mixing, cast(turn, self.dtype)[:, None] * self.mode_weight)
+        return weights.reshape(count, -1), first.reshape(count, count, -1), mixing
 
     def analyze(self, values: Array) -> Array:
-        first, weights, turn = self._factors()
-        values = values.reshape(*values.shape[:-1], 1, *weights.shape)
-        if self.modes.start:
-            values = jnp.concatenate([values, values.conj()], -3)
+        weights, first, mixing = self._factors()
+        values = values.reshape(*values.shape[:-1], *weights.shape)
         spectrum = jnp.fft.fft(_mix(times(first.conj(), weights), values))
-        sides = times(spectrum[..., : self._rounds], turn.conj()).swapaxes(-1, -2)
-        return self.from_modes(self.join(sides.reshape(*sides.shape[:-2], self.modes.stop)))
+        modes = _mix(mixing.conj(), spectrum[..., : mixing.shape[-1]], not self.modes.start)
+        modes = modes.swapaxes(-1, -2).reshape(*values.shape[:-2], len(self.modes))
+        return self.from_modes(modes)
 
     def synthesize(self, coeffs: Array) -> Array:
-        first, _, turn = self._factors()
-        sides = self.split(self.to_modes(coeffs))
-        powers = sides.reshape(*sides.shape[:-1], self._rounds, self.pole_count).swapaxes(-1, -2)
-        sums = jnp.fft.ifft(pad_to(times(powers, turn * (2 * self._rounds)), 2 * self._rounds))
-        values = _mix(first.swapaxes(0, 1), sums).reshape(*sides.shape[:-1], self.node_count)
-        return self.in_form(self.sum_sides(values))
+        weights, first, mixing = self._factors()
+        batch, (count, length) = coeffs.shape[:-1], weights.shape
+        modes = self.to_modes(coeffs).reshape(*batch, mixing.shape[-1], count).swapaxes(-1, -2)
+        powers = _mix(mixing.swapaxes(0, 1) * length, modes, not self.modes.start)
+        values = _mix(first.swapaxes(0, 1), jnp.fft.ifft(pad_to(powers, length)))
+        return self.in_form(values).reshape(*batch, self.node_count)
 
     # Integrals. Partial fractions fail as poles merge, so these work on panels.
 
@@ -266,8 +276,11 @@ def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _fourier.defjvp(_fourier_jvp, symbolic_zeros=True)
 
 
-def _mix(matrices: Array, values: Array) -> Array:
+def _mix(matrices: Array, values: Array, diagonal: bool = False) -> Array:
     """Σⱼ matrices[k, j, m]·values[..., j, m]."""
+    matrices = lax.complex(*(steering.computed_once(a, a) for a in (matrices.real, matrices.imag)))
+    if diagonal:
+        return times(values, jnp.diagonal(matrices).T)
     if len(matrices) > 8:
         return jax.vmap(lambda matrix, rows: matmul(rows, matrix.T), -1, -1)(matrices, values)
     terms = [times(values[..., j, None, :], matrices[:, j]) for j in range(len(matrices))]

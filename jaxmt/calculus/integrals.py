@@ -21,8 +21,9 @@ def integrate(
 
     Over the whole line this is the principal value. With just one infinite limit, a tail like
     1/x makes it diverge, and it is ±∞ if that tail is certain. A trace of one, as noise or
-    truncation leave, counts as none. Anything between gives `AccuracyWarning`. Costs as
-    much as `evaluate`. For Malmquist–Takenaka without `omega` and `delta`.
+    truncation leave, counts as none. Anything between gives `AccuracyWarning`. With one
+    pole it costs as much as `evaluate`. For `MultiPole`, and Malmquist–Takenaka without `omega`
+    and `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))

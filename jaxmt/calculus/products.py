@@ -34,7 +34,7 @@ def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
     """The coefficients of a product, projected and free of aliasing. Takes O(size·log size).
 
     φₘφₙ = (φₘ₊ₙ − i·φₘ₊ₙ₊₁)/(2√(π|σ|)), so a grid finer by half is exact. Batch axes
-    broadcast. For Malmquist–Takenaka without `omega` and `delta`.
+    broadcast. For `MultiPole`, and Malmquist–Takenaka without `omega` and `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(4, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -53,7 +53,7 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     The result must decay, but a bounded factor need not. A factor that grows, such as x⁴,
     magnifies the error of u at the far nodes: for a moment, `expand` the whole integrand, or
     cut the factor off. `fn` sees the points along the last axis. For Malmquist–Takenaka,
-    Fourier–Laguerre and Hermite.
+    `MultiPole`, Fourier–Laguerre and Hermite.
 
     It issues `AccuracyWarning` if the result is far less resolved than the arguments. When
     traced, it gives NaN only if far errors are magnified a million times (10⁹ in double),

@@ -22,8 +22,8 @@ _ALPHA = FourierLaguerre.leaf_fields["alpha"]
 def hilbert(basis: HalfPlanes, coeffs: Array, axis: int = -1) -> Array:
     """The coefficients of (1/π) p.v.∫ f(y)/(x − y) dy. Exact, in O(size).
 
-    Each function holds frequencies of one sign, so Hφₙ = ∓i·φₙ. For Malmquist–Takenaka
-    and Fourier–Laguerre without `omega` and `delta`.
+    Each function holds frequencies of one sign, so Hφₙ = ∓i·φₙ. For `MultiPole`, and for
+    Malmquist–Takenaka and Fourier–Laguerre without `omega` and `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -38,7 +38,7 @@ def cauchy(basis: HalfPlanes, coeffs: Array, z: Data, axis: int = -1) -> Array:
     """(1/2πi) ∫ f(y)/(y − z) dy at complex z. On the real axis, the limit from above.
 
     The axes of `z` take the place of `axis`. Takes O(size × points) time, in pieces of
-    bounded memory. For Malmquist–Takenaka and Fourier–Laguerre without `omega` and `delta`.
+    bounded memory. For the same bases as `hilbert`.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))

@@ -1,8 +1,10 @@
 """Choosing the size and the poles for a function."""
 
+import bisect
+import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +19,9 @@ from jaxmt.fitting import many_poles, mesh, one_pole
 from jaxmt.fitting.spare import rounds_of, spare_size
 from jaxmt.fitting.survey import Survey
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.transforms import basis_functions, expand, nodes, resize
+from jaxmt.transforms import expand, nodes, resize
 
 _Found = MalmquistTakenaka | MultiPole
-
-
-class _Attempt(NamedTuple):
-    error: float
-    basis: _Found
-    coeffs: Array
 
 
 def approximate(
@@ -75,32 +71,35 @@ def approximate(
 
     decays = survey.height[[0, -1]].max() < 1e-3
     start = one_pole.locate(survey, decays)
-    attempts: list[_Attempt] = []
+    attempts: list[tuple[float, int]] = []
 
     def first_to_pass(bases: Iterator[_Found]) -> list[tuple[_Found, Array]]:
         for basis in bases:
             coeffs = expand(basis, f)
-            attempts.append(_Attempt(survey.probe(basis, coeffs), basis, coeffs))
-            if attempts[-1].error <= tol and decays:
+            attempts.append((survey.probe(basis, coeffs), basis.size))
+            if attempts[-1][0] <= tol and decays:
                 return [_trimmed(survey, basis, coeffs, tol, max_size)]
         return []
 
-    found = first_to_pass(_several(survey, start, tol, max_poles, max_size)) if decays else []
+    panels = functools.cache(lambda: mesh.resolve(survey, start, tol) if decays else None)
+    found = first_to_pass(_several(panels(), tol, max_poles, max_size)) if max_poles > 1 else []
     # One pole is faster and simpler, so it wins a tie.
     limit = found[0][0].size if found else max_size if decays else min(max_size, 256)
     if found := first_to_pass(_single(survey, start, tol, limit)) + found:
         return min(found, key=lambda pair: pair[0].size)
 
-    best = min(attempts, key=lambda attempt: attempt.error)
+    best = min(attempts)
+    rounding = max(eps, known.rounding if (known := panels()) else eps * abs(start) / start.imag)
+    helps = max_poles < 64 and any(_several(known, tol, 64, max_size))
     if not decays:
         end = -int(survey.height[-1] > survey.height[0])
         reason = (
             f"does not decay: it is still {survey.height[end]:.2g} of its peak at "
             f"x = {survey.x[end]:.2g}. Subtract its limits first"
         )
-    elif best.error < 30 * eps * (1 + best.basis.remoteness() + _cancellation(survey, best)):
+    elif not helps and best[0] < 30 * rounding < 0.03:
         reason = "is resolved down to rounding, and `tol` is smaller. Raise it, or the precision"
-    elif max_poles < 64 and _placed(survey, start, tol, 64, max_size):
+    elif helps:
         reason = "converges too slowly with so few poles. Pass `max_poles=64`"
     else:
         reason = (
@@ -108,8 +107,8 @@ def approximate(
             "Raise `tol` or `max_size`"
         )
     raise ValueError(
-        f"`f` {reason}. The best accuracy reached was {best.error:.2g} at size "
-        f"{best.basis.size}, for tol = {tol:g}."
+        f"`f` {reason}. The best accuracy reached was {best[0]:.2g} at size "
+        f"{best[1]}, for tol = {tol:g}."
     )
 
 
@@ -119,32 +118,16 @@ def _single(survey: Survey, lam: complex, tol: float, max_size: int) -> Iterator
         yield MalmquistTakenaka(size, lam, real=not np.iscomplexobj(survey.values))
 
 
-def _placed(
-    survey: Survey, start: complex, tol: float, max_poles: int, max_size: int
-) -> tuple[np.ndarray, int] | None:
-    panels = mesh.resolve(survey, start, tol) if max_poles > 1 else None
-    return None if panels is None else many_poles.place(panels, tol, max_poles, max_size)
-
-
 def _several(
-    survey: Survey, start: complex, tol: float, max_poles: int, max_size: int
+    panels: mesh.Mesh | None, tol: float, max_poles: int, max_size: int
 ) -> Iterator[_Found]:
-    if placed := _placed(survey, start, tol, max_poles, max_size):
-        lam, rounds = placed
+    if panels and (placed := many_poles.place(panels, tol, max_poles, max_size)):
+        (lam, rounds), real = placed, not np.iscomplexobj(panels.values)
         for count in sorted({min(k * rounds + 1, max_size // (2 * len(lam))) for k in (2, 4)}):
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                basis = MultiPole(
-                    2 * len(lam) * count, lam, real=not np.iscomplexobj(survey.values)
-                )
+                basis = MultiPole(2 * len(lam) * count, lam, real=real)
             if np.isfinite(nodes(basis)).all():
                 yield basis
-
-
-def _cancellation(survey: Survey, attempt: _Attempt) -> float:
-    """How large the terms of the series are beside the function's peak."""
-    terms = np.asarray(attempt.coeffs).reshape(-1, attempt.basis.size) / survey.peak
-    heights = abs(np.asarray(basis_functions(attempt.basis, np.real(attempt.basis.lam))))
-    return float(np.linalg.norm(terms * np.atleast_2d(heights).max(0), axis=-1).max())
 
 
 def _trimmed(
@@ -152,11 +135,15 @@ def _trimmed(
 ) -> tuple[_Found, Array]:
     """The fewest rounds that still pass, and spare ones."""
     rounds, known = rounds_of(basis), np.asarray(coeffs)
-    low, high = 0, rounds.max() + 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        passes = survey.misfit(basis, np.where(rounds < middle, known, 0)).max() <= tol / 2
-        low, high = (low, middle) if passes else (middle, high)
-    known = np.where(rounds < high, known, 0)
+
+    def passes(count: int, which: slice) -> bool:
+        return survey.misfit(basis, np.where(rounds < count, known, 0), which).max() <= tol / 2
+
+    count, some = 1, slice(None, None, len(survey.x) // 2**15 + 1)
+    for which in (some, slice(None)):  # Most often, all samples confirm what some have found.
+        if not passes(count, which):
+            search = functools.partial(passes, which=which)
+            count = bisect.bisect_left(range(rounds.max() + 1), True, count, key=search)
+    known = np.where(rounds < count, known, 0)
     largest = max_size - max_size % (2 * basis.bandwidth)
     return resize(basis, known, min(spare_size(basis, known, tol), largest))

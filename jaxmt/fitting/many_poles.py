@@ -120,6 +120,8 @@ def _polished(mesh: Mesh, lam: np.ndarray, rounds: int) -> np.ndarray:
 
 def place(mesh: Mesh, tol: float, max_poles: int, max_size: int) -> tuple[np.ndarray, int] | None:
     """The poles that need the smallest size, two spare rounds included, and their rounds."""
+    if mesh.rounding > tol:
+        return None
     best, modes, tried = None, min(max_size // 2, 4 * _MAX_MODES), math.inf
     for lam in _merged(_greedy(mesh, tol / 2)):
         if len(lam) <= min(max_poles, 0.85 * tried):

@@ -21,6 +21,8 @@ class Mesh(NamedTuple):
     x: np.ndarray
     weights: np.ndarray
     values: np.ndarray
+    rounding: float
+    """How far rounding x can move a value. Near a jump, that is the jump."""
 
 
 def _first_ends(survey: Survey, lam: complex, tol: float) -> np.ndarray:
@@ -46,13 +48,13 @@ def _values(survey: Survey, x: np.ndarray) -> np.ndarray:
 
 
 def _judge(survey: Survey, ends: np.ndarray, tol: float) -> tuple[np.ndarray, ...]:
-    """Each panel's Legendre coefficients, the error that it may have, and whether it has more."""
+    """Each panel's Legendre coefficients, its rounding, and whether it is unresolved."""
     x = ends[:-1, None] + np.diff(ends)[:, None] * (_NODES + 1) / 2
     coeffs = _values(survey, x.ravel()).reshape(-1, *x.shape) @ _TO_LEGENDRE
     # Rounding x moves the values too, by the slope.
     slope = abs(coeffs[..., 1:]).sum(-1).max(0) / np.diff(ends)
-    allowed = tol / 4 + 16 * epsilon(survey.dtype) * (2 * slope * abs(ends[1:]) + 1)
-    return coeffs, allowed, abs(coeffs[..., 24:]).max((0, -1)) > allowed
+    rounding = epsilon(survey.dtype) * (slope * abs(ends[1:]) + 0.5)
+    return coeffs, rounding, abs(coeffs[..., 24:]).max((0, -1)) > tol / 4 + 32 * rounding
 
 
 def _rule(survey: Survey, ends: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -74,21 +76,23 @@ def resolve(survey: Survey, lam: complex, tol: float) -> Mesh | None:
     while len(ends) <= _MAX_PANELS:
         radii = np.diff(ends) / 2
         centers = ends[:-1] + radii
-        coeffs, allowed, split = _judge(survey, ends, tol)
+        coeffs, rounding, split = _judge(survey, ends, tol)
+        allowed = 2 * tol + 256 * rounding
         if not split.any():  # A kink may hide between two panels.
             shorter = np.minimum(radii[1:], radii[:-1])
             seams = np.stack([ends[1:-1] - shorter, ends[1:-1] + shorter * 0.9], 1).ravel()
             kinked = _judge(survey, seams, tol)[2][::2]
             split = np.append(kinked, False) | np.append(False, kinked)
-        split |= _misfit(survey, ends, coeffs, marks) > 8 * allowed
+        split |= _misfit(survey, ends, coeffs, marks) > allowed
         split |= radii > 4.01 * np.minimum(
             np.append(radii[1:], np.inf), np.append(np.inf, radii[:-1])
         )
         divisible = radii > 64 * epsilon(survey.dtype) * abs(centers)
         if not (split & divisible).any():  # Only now is it worth asking every sample.
             pieces = np.array_split(np.arange(len(survey.x)), 8 * len(coeffs))
-            split = np.max([_misfit(survey, ends, coeffs, k) for k in pieces], 0) > 8 * allowed
+            split = np.max([_misfit(survey, ends, coeffs, k) for k in pieces], 0) > allowed
         if not (split & divisible).any():
-            return Mesh(centers, radii, *_rule(survey, ends))
+            x, weights, values = _rule(survey, ends)
+            return Mesh(centers, radii, x, weights, values, float(rounding.max()))
         ends = np.sort(np.append(ends, centers[split & divisible]))
     return None

@@ -62,11 +62,12 @@ class Survey:
             values = [np.asarray(sample(self.f, "f", jnp.asarray(piece))) for piece in pieces]
         return np.concatenate(values, -1).reshape(-1, pieces.size)[:, : len(x)]
 
-    def add(self, x: np.ndarray) -> None:
-        """Sample at more points."""
+    def add(self, x: np.ndarray) -> np.ndarray:
+        """Sample at more points, and give their indices."""
         x, values = self._finite(x)
         self.x, index = np.unique(np.append(self.x, x), return_index=True)
         self.values = np.concatenate([self.values, values / self.peak], -1)[:, index]
+        return np.searchsorted(self.x, x)
 
     @property
     def height(self) -> np.ndarray:
@@ -79,21 +80,20 @@ class Survey:
         even = np.searchsorted(travel, (np.arange(count) + 0.5) / count * travel[-1])
         return np.union1d(even, np.searchsorted(self.x, self.trouble))
 
-    def misfit(self, basis: Basis, coeffs: Any) -> np.ndarray:
-        """The largest error over the rows, at each point."""
-        rows = np.asarray(coeffs).reshape(-1, basis.size) / self.peak
-        x = np.pad(self.x, (0, -len(self.x) % 2**19), "edge")  # few lengths, few programs
-        values = np.asarray(evaluate(basis, rows, x))[:, : len(self.x)]
-        return abs(values - self.values).max(0)
+    def misfit(self, basis: Basis, coeffs: Any, which: Any = slice(None)) -> np.ndarray:
+        """The largest error over the rows, at each of the points or at some."""
+        rows, x = np.asarray(coeffs).reshape(-1, basis.size) / self.peak, self.x[which]
+        pieces = np.pad(x, (0, -len(x) % (2 * _BATCH)), "edge").reshape(-1, 2 * _BATCH)
+        values = np.hstack([evaluate(basis, rows, piece) for piece in pieces])[:, : len(x)]
+        return abs(values - self.values[:, which]).max(0)
 
     def probe(self, basis: Basis, coeffs: Any) -> float:
         """The error, after sampling at the density of the nodes and around the worst points."""
-        rng = np.random.default_rng(len(self.x))
-        pole = rng.choice(np.ravel(basis.lam), _BATCH // 2)
-        misfit = self.misfit(basis, coeffs)
+        rng, misfit = np.random.default_rng(len(self.x)), self.misfit(basis, coeffs)
         peaks = np.flatnonzero((misfit[1:-1] >= misfit[2:]) & (misfit[1:-1] > misfit[:-2])) + 1
         worst = peaks[np.argsort(-misfit[peaks])[:128]]
         self.trouble = np.append(self.trouble, self.x[worst[:1]])
+        pole = rng.choice(np.ravel(basis.lam), _BATCH // 2)
         between = np.linspace(self.x[worst - 1], self.x[worst + 1], 64)
-        self.add(np.append(pole.real + pole.imag * rng.standard_cauchy(len(pole)), between))
-        return float(self.misfit(basis, coeffs).max())
+        new = self.add(np.append(pole.real + pole.imag * rng.standard_cauchy(len(pole)), between))
+        return float(np.append(misfit, self.misfit(basis, coeffs, new)).max())

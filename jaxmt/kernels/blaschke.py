@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmt.kernels.angles import cis, standardise, turns
 from jaxmt.kernels.arrays import matmul, times
-from jaxmt.kernels.loops import scan
+from jaxmt.kernels.loops import first_carry, scan
 from jaxmt.kernels.powers import divide, inverse_root
 
 
@@ -85,23 +85,21 @@ def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
     """
     width = jnp.hypot(anchor - center[:, None], scale[:, None]).min(0)
     reach = jnp.log(jnp.ptp(center) + scale.max() * anchor.size) - jnp.log(width) + 1
-    double = anchor.dtype == np.float64
 
     def at(u: Array) -> Array:
         return jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)) - width)
 
-    def bisect(u: Array, step: Array) -> tuple[Array, None]:
-        return u - jnp.sign(
-            _miss(center, scale, Points(anchor, at(u)), rounds)
-        ) * step * reach, None
+    def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, error = carry[0], carry[1] / 2
+        return u - jnp.sign(_miss(center, scale, Points(anchor, at(u)), rounds)) * error, error
 
     def newton(offset: Array, _: Array) -> tuple[Array, None]:
         x = Points(anchor, offset)
         return offset - _miss(center, scale, x, rounds) / winding_rate(center, scale, x), None
 
-    steps = jnp.asarray(0.5 ** np.arange(1, 13 if double else 11), anchor.dtype)
-    start = at(scan(bisect, jnp.zeros_like(reach), steps)[0])
-    return scan(newton, start, steps[: 5 if double else 3])[0]
+    start = first_carry((jnp.zeros_like(reach), jnp.minimum(reach.max(), 2e3)), bisect)
+    u, _ = lax.while_loop(lambda carry: carry[1] > 0.03, bisect, start)
+    return scan(newton, at(u), jnp.zeros(4 if anchor.dtype == np.float64 else 3, bool))[0]
 
 
 @_offsets.defjvp

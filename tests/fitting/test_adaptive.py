@@ -94,3 +94,40 @@ def test_spare_modes_hold_derivatives_and_the_square(f, tol):
         projected = jaxmt.evaluate(basis, jaxmt.differentiate(basis, coeffs, order), x)
         close(projected, jaxmt.evaluate(basis, coeffs, x, order=order), 1e-12)
     close(projected, jax.vmap(jax.grad(jax.grad(f)))(x), 1e3 * tol)
+
+
+@pytest.mark.parametrize(
+    ("f", "tol", "limit", "double"),
+    [
+        (lambda x: gaussian(x + 50) + gaussian(x - 50), 1e-10, 250, True),
+        (lambda x: jnp.exp(-abs(x - 0.3)), 1e-6, 600, True),
+        (lambda x: (1 + x**2) ** -0.65, 1e-9, 500, True),
+        (lambda x: x * lorentzian(x) + x / 300 * lorentzian(x / 300), 1e-10, 64, True),
+        (lambda x: jnp.stack([jnp.exp(-abs(x)), 1e-9 * (1 - 1j * x) ** -0.7]), 1e-4, 600, False),
+    ],
+    ids=["far apart", "kink", "slow tail", "two scales", "complex batch in single precision"],
+)
+def test_it_places_poles(f, tol, limit, double, rng):
+    x = rng.choice([-1, 1], 20_000) * 10 ** rng.uniform(-10, 12, 20_000)
+    with jax.enable_x64(double):
+        x = jnp.asarray(x + rng.choice([-50, 0, 0.3, 50], 20_000))
+        basis, coeffs = jaxmt.approximate(f, tol=tol, max_poles=64)
+        peak = abs(f(x)).max(-1, keepdims=True)
+        close((jaxmt.evaluate(basis, coeffs, x) - f(x)) / peak, 0, tol)
+    assert basis.size <= limit
+    assert 1 < len(basis.lam) <= 64
+    assert not coeffs[..., -2 * len(basis.lam) :].any()
+
+
+def test_one_pole_is_kept_where_it_is_as_good():
+    basis, _ = jaxmt.approximate(lambda x: lorentzian(x - 3), max_poles=8)
+    assert isinstance(basis, jaxmt.MalmquistTakenaka)
+
+
+@pytest.mark.parametrize(
+    ("f", "helps"), [(lambda x: jnp.exp(-abs(x)), True), (lambda x: (x > 0) * gaussian(x), False)]
+)
+def test_a_refusal_advises_more_poles_only_where_they_help(f, helps):
+    with pytest.raises(ValueError, match="too slowly") as refusal:
+        jaxmt.approximate(f, tol=1e-6, max_size=256)
+    assert ("max_poles=64" in str(refusal.value)) == helps
