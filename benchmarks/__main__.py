@@ -15,6 +15,7 @@ NAMES = [
     "laguerre",
     "poles",
     "fitting",
+    "measured",
     "hilbert",
     "waves",
     "growth",

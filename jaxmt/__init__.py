@@ -25,7 +25,16 @@ from jaxmt.calculus import (
     pointwise,
 )
 from jaxmt.evolution import evolve, schrodinger
-from jaxmt.fitting import Fit, approximate, fit, from_unconstrained, least_squares, to_unconstrained
+from jaxmt.fitting import (
+    Fit,
+    approximate,
+    fit,
+    from_samples,
+    from_unconstrained,
+    least_squares,
+    standard_error,
+    to_unconstrained,
+)
 from jaxmt.plotting import plot, plot_coefficients
 from jaxmt.transforms import (
     analyze,
@@ -66,6 +75,7 @@ __all__ = [
     "fit",
     "fourier",
     "fractional_laplacian",
+    "from_samples",
     "from_unconstrained",
     "hilbert",
     "indices",
@@ -78,6 +88,7 @@ __all__ = [
     "pointwise",
     "resize",
     "schrodinger",
+    "standard_error",
     "synthesize",
     "to_complex",
     "to_real",

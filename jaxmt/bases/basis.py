@@ -26,6 +26,7 @@ class Basis(Parameters, abc.ABC):
     Attributes:
         size: The number of coefficients. Static.
         real: Whether the functions and coefficients are real. Static.
+        causal: Whether the functions are all analytic on the side of λ. Static.
         center: Re λ, a leaf.
         scale: Im λ, a leaf.
         omega: The frequency of a carrier wave: a leaf, or None.
@@ -34,6 +35,7 @@ class Basis(Parameters, abc.ABC):
     families: ClassVar[str] = "any basis"
     """Which bases have this capability, in the words of a refusal."""
     omega: Array | None = None
+    causal: bool = False
 
     @abc.abstractmethod
     def functions(self, x: Array) -> Array:
@@ -71,6 +73,11 @@ class Basis(Parameters, abc.ABC):
     def indices(self) -> np.ndarray:
         """The index n of each coefficient."""
         return np.arange(self.modes.start, self.modes.stop).repeat(self.size // len(self.modes))
+
+    def rounds(self) -> np.ndarray:
+        """For each coefficient, how many bands of modes lie between it and n = 0."""
+        n = self.indices()
+        return np.where(n < 0, -1 - n, n) // self.bandwidth
 
     def to_modes(self, coeffs: Array) -> Array:
         """The coefficients of the modes."""

@@ -95,6 +95,14 @@ class LaguerreSpectra(HalfPlanes):
         """The coefficients, at the order α + 2·power, after the multiplier |ξ|^power."""
 
 
+class PoleSlopes(Basis):
+    """How a series changes with each of many poles is known, at the cost of one `evaluate`."""
+
+    @abc.abstractmethod
+    def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:
+        """By leaf, the changes (K, ..., points) for a unit step, up to functions in the span."""
+
+
 class RealForm(Basis):
     """The real part of a series is a series in a real form of the basis."""
 

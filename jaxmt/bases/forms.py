@@ -19,7 +19,6 @@ class TwoSided(RealForm):
     """Modes −(size // 2) … (size − 1) // 2, or those from 0 up in the other forms."""
 
     static_fields: ClassVar[tuple[str, ...]] = ("size", "real")
-    causal: bool = False
 
     @property
     def modes(self) -> range:

@@ -15,10 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.accuracy import CURES, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
-from jaxmt.bases.capabilities import Spectrum
+from jaxmt.bases.capabilities import PoleSlopes, Spectrum
 from jaxmt.bases.lines import Lines
 from jaxmt.kernels import bands, blaschke, panels, steering
-from jaxmt.kernels.angles import cis, polar
+from jaxmt.kernels.angles import cis, polar, standardise
 from jaxmt.kernels.arrays import (
     cast,
     counting,
@@ -37,7 +37,7 @@ from jaxmt.kernels.series import fourier_series, power_series
 MAX_POLES = 128
 
 
-class MultiPole(Lines, Spectrum):
+class MultiPole(Lines, Spectrum, PoleSlopes):
     """The Malmquist–Takenaka system with K poles, for features at many places and scales.
 
     φₙ(x) = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ), with tₖ = (x − μₖ)/σₖ,
@@ -135,6 +135,19 @@ class MultiPole(Lines, Spectrum):
         if math.prod(coeffs.shape[:-1]) >= self._rounds:
             return super().evaluate(coeffs, x)
         return self._series(coeffs, x[None])
+
+    def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:
+        # Only the last round, from pole k on, can leave the span by one more pole there.
+        first, angle = blaschke.first_round(self.center, self.scale, Points(x))
+        if self._rounds > 1:
+            first = times(first, cis((self._rounds - 1) * angle))
+        last = self._by_round(coeffs)[..., None, :, -1] * (self._rounds * self.mode_weight)
+        t, far = standardise(x, self.center[:, None], self.scale[:, None])
+        line = times(lax.complex(jnp.ones_like(t), t), jnp.where(far, 0, 1 / (1 + t * t)))
+        change = times(matmul(last * jnp.tri(self.pole_count, dtype=x.dtype).T, first), line)
+        change = jnp.moveaxis(change, -2, 0)
+        slopes = {"center": -1j * jnp.sign(self.scale[0]) * change, "scale": -change}
+        return {name: self.in_form(self.sum_sides(sides)) for name, sides in slopes.items()}
 
     def continued(self, coeffs: Array, z: Array) -> Array:
         powers = self._by_round(coeffs) * (self.mode_weight / (2 if self.real else 1))

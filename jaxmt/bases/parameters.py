@@ -133,11 +133,11 @@ class Parameters(Tree):
         width = abs(self.scale) if self.leaf_shape(name) else abs(self.scale).min()
         return jax.lax.stop_gradient(width) ** self.leaf_fields[name].dimension
 
-    def placed(self, center: Array, width: Array) -> Self:
-        """This basis, moved and stretched as a whole to the given centre and typical width."""
-        ratio = width / abs(self.scale).mean()
-        offsets = self.center - self.center.mean()
-        return self.with_fields(center=center + offsets * ratio, scale=self.scale * ratio)
+    def with_poles(self, center: Array, width: Array) -> Self:
+        """An unchecked copy with these centres and |scales|, on the same side of the axis."""
+        shape = self.leaf_shape("scale")
+        scale = jnp.sign(self.scale) * width.reshape(shape)
+        return self.with_fields(center=center.reshape(shape), scale=scale)
 
     def remoteness(self) -> Array:
         """By how much rounding in x is magnified: the largest |center/scale|."""

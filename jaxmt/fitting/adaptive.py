@@ -16,7 +16,7 @@ from jaxmt.arguments.functions import require_callable
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
 from jaxmt.fitting import many_poles, mesh, one_pole
-from jaxmt.fitting.spare import rounds_of, spare_size
+from jaxmt.fitting.spare import spare_size
 from jaxmt.fitting.survey import Survey
 from jaxmt.kernels.arrays import epsilon
 from jaxmt.transforms import expand, nodes, resize
@@ -134,7 +134,7 @@ def _trimmed(
     survey: Survey, basis: _Found, coeffs: Array, tol: float, max_size: int
 ) -> tuple[_Found, Array]:
     """The fewest rounds that still pass, and spare ones."""
-    rounds, known = rounds_of(basis), np.asarray(coeffs)
+    rounds, known = basis.rounds(), np.asarray(coeffs)
 
     def passes(count: int, which: slice) -> bool:
         return survey.misfit(basis, np.where(rounds < count, known, 0), which).max() <= tol / 2

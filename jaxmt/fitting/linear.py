@@ -1,6 +1,7 @@
 """Linear least squares on scattered data."""
 
 import functools
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.samples import Samples, by_row, check_samples, unless_blurred
+from jaxmt.fitting.checks import check_samples, unless_blurred, warn_if_wild
+from jaxmt.fitting.evidence import choose_ridge
+from jaxmt.fitting.samples import Samples, by_row, masked
 from jaxmt.fitting.solvers import solve
 
 
@@ -18,14 +21,15 @@ def least_squares(
     y: Data,
     *,
     weights: Data | None = None,
-    smoothing: Data = 0.0,
+    smoothing: Data | Literal["auto"] = 0.0,
     axis: int = -1,
 ) -> Array:
     """The coefficients that minimise Σ weights·|f(x) − y|² + smoothing·‖f′‖².
 
     Where the data leave freedom, they are those of the smallest ‖f‖. It takes a QR
     factorisation, piece by piece, and an SVD: O(points × size²) time and O(size²) extra
-    memory, for sizes up to 4096.
+    memory, for sizes up to 4096. A concrete result that is 100 times as large off the data as
+    on them issues `AccuracyWarning`.
 
     Args:
         basis: Any basis.
@@ -33,7 +37,9 @@ def least_squares(
         y: Data of shape (..., points).
         weights: Not negative, of the shape of `x` or of `y`. A point of weight 0 is
             ignored, even if it is NaN. They may span any range, so a huge one pins a point.
-        smoothing: Not negative.
+        smoothing: Not negative, or "auto". That is another penalty, Σ ridgeₙ·|cₙ|², under which
+            each row of the data is most likely. Use it for noisy data. Derivatives hold the
+            ridge fixed.
         axis: The axis of `y` that holds the points.
 
     Returns:
@@ -45,9 +51,14 @@ def least_squares(
     0.2
     """
     data = check_samples(basis, x, y, weights, smoothing, axis)
-    return unless_blurred(_least_squares(basis, data, axis), basis, data)
+    coeffs = unless_blurred(_least_squares(basis, data, axis), basis, data)
+    warn_if_wild(basis, coeffs, data, axis)
+    return coeffs
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
-    return jnp.moveaxis(by_row(solve, basis.cast(data.x.dtype), data), -1, axis)
+    basis, data = basis.cast(data.x.dtype), masked(data)
+    if data.ridge is not None:
+        data = data._replace(ridge=choose_ridge(basis, data)[0])
+    return jnp.moveaxis(by_row(solve, basis, data), -1, axis)

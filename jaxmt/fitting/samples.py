@@ -1,4 +1,4 @@
-"""The data of a fit: checked, and taken row by row and block by block."""
+"""The data of a fit: taken row by row and block by block."""
 
 import functools
 import math
@@ -7,20 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxmt.arguments.accuracy import CURES, rounding_of, unless_doubtful, warn, warn_if_rounded
-from jaxmt.arguments.axes import axis_last
-from jaxmt.arguments.conversion import integer, is_concrete, parameter, require_real
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import Orthonormal
+from jaxmt.fitting.background import Projector
 from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import as_complex, epsilon, pad_to
+from jaxmt.kernels.arrays import epsilon, pad_to
 from jaxmt.kernels.loops import CHUNK_ENTRIES, scan
-from jaxmt.verb import convert, in_form
-
-_MAX_SIZE = 4096
 
 
 class Samples(NamedTuple):
@@ -35,106 +28,76 @@ class Samples(NamedTuple):
     """Whether the weights span too much for an SVD. None if they are known not to."""
     rounding: Array | None = None
     """How far single precision has moved x, if at all."""
+    ridge: Array | None = None
+    """For smoothing="auto": each row's weights for |coeffs|²."""
+    background: Projector | None = None
+    """Takes the polynomial out of the functions. It is already out of y."""
 
 
-def check_samples(basis: Basis, x: Any, y: Any, weights: Any, smoothing: Any, axis: int) -> Samples:
-    """Refuse what is wrong with the arguments of a fit."""
-    given = {"x": x, "y": y}
-    x, y, w = convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
-    integer(basis.size, "basis.size", 1, min(_MAX_SIZE, basis.max_size))
-    require_real(x, "x")
-    require_real(w, "weights")
-    in_form(basis, y, "y")
-    if x.ndim != 1:
-        raise ValueError(
-            f"`x` must have one axis, but has shape {x.shape}. The order is (basis, x, y). "
-            "For each row's own points, use `jax.vmap`."
-        )
-    if weights is not None and w.shape not in (x.shape, y.shape):
-        raise ValueError(
-            f"`weights` must have the shape {x.shape} of `x` or {y.shape} of `y`, not {w.shape}."
-        )
-    shape, axis = y.shape, integer(axis, "axis")
-    moved = None if warn_if_rounded("x", given["x"], x) else rounding_of(given["x"], x)
-    warn_if_rounded("y", given["y"], y, axis)
-    error = None if weights is None else rounding_of(weights, w)
-    if error is not None and (np.isinf(error) | (error > 1e-3 * abs(w))).any():
-        warn(f"Some `weights` lie outside the range of single precision. {CURES}")
-    y = axis_last(y, "y", axis, len(x), "values, one per x,")
-    w = jnp.moveaxis(w, axis, -1) if w.shape == shape else jnp.broadcast_to(w, x.shape)
-    if is_concrete(w):
-        _refuse(
-            "weights", w, ~(np.isfinite(w) & (np.asarray(w) >= 0)), axis, "finite and not negative"
-        )
-        used, advice = np.asarray(w) > 0, "a number (give weight 0 to a point to ignore it)"
-        if is_concrete(x):
-            _refuse("x", x, np.isnan(x) & used.any(tuple(range(w.ndim - 1))), 0, advice)
-        if is_concrete(y) and not jnp.isfinite(y).all():
-            _refuse("y", y, ~np.isfinite(y) & used, axis, advice)
-
-    rounding = None if moved is None else jnp.asarray(moved.max(initial=0), x.dtype)
-    data = Samples(x, y, w, None, None if weights is None else _graded(w), rounding)
-    if isinstance(smoothing, int | float) and smoothing == 0:
-        return data
-    smoothing = parameter(smoothing, "smoothing", x.dtype)
-    Orthonormal.require(basis, "smoothing")
-    if is_concrete(smoothing) and smoothing < 0:
-        raise ValueError(f"`smoothing` must not be negative, but got {smoothing}.")
-    return data._replace(smoothing=smoothing)
-
-
-def _graded(weights: Any) -> Any:
-    xp: Any = np if is_concrete(weights) else jnp
-    weights = xp.asarray(weights)
-    lightest = xp.where(weights > 0, weights, np.inf).min(-1, initial=np.inf)
-    graded = weights.max(-1, initial=0) * math.sqrt(epsilon(weights.dtype)) > lightest
-    return None if xp is np and not graded.any() else graded
-
-
-def unless_blurred(coeffs: Array, basis: Basis, data: Samples) -> Array:
-    """`coeffs`, unless single precision has moved x by much of the width of the functions."""
-    if data.rounding is None:
-        return coeffs
-    message = f"Single precision moves `x` by much of the width of the basis functions. {CURES}"
-    return unless_doubtful(coeffs, _blurred(basis, data.rounding), message)
-
-
-@jax.jit
-def _blurred(basis: Basis, rounding: Array) -> Array:
-    return basis.cast(rounding.dtype).blurred_by(rounding)
-
-
-def _refuse(name: str, values: Any, bad: np.ndarray, axis: int, rule: str) -> None:
-    if bad.any():
-        values, bad = (
-            np.moveaxis(np.asarray(a), -1, axis if a.ndim > 1 else 0) for a in (values, bad)
-        )
-        index = np.argwhere(bad)[0].tolist()
-        raise ValueError(
-            f"`{name}{index}` is {values[tuple(index)]}, the first of {bad.sum()} "
-            f"that are not {rule}."
-        )
+def masked(data: Samples) -> Samples:
+    """The same data, with ignored points made harmless."""
+    ignored = data.weights == 0
+    unused = ignored.all(tuple(range(ignored.ndim - 1)))
+    x = jnp.where(unused & jnp.isnan(data.x), jnp.inf, data.x)
+    return data._replace(x=x, y=jnp.where(ignored & ~jnp.isfinite(data.y), 0, data.y))
 
 
 def by_row(function: Callable[[Basis, Samples], Any], basis: Basis, data: Samples) -> Any:
-    """Apply `function` to the rows that share weights, with ignored points made harmless."""
-    if data.weights.ndim > 1:
-        rows = Samples(None, 0, 0, None, 0, None)  # type: ignore[arg-type]
-        return jax.vmap(functools.partial(by_row, function, basis), (rows,))(data)
-    ignored = data.weights == 0
-    x = jnp.where(ignored & jnp.isnan(data.x), jnp.inf, data.x)
-    y = jnp.where(ignored & ~jnp.isfinite(data.y), 0, data.y)
-    return function(basis, data._replace(x=x, y=y if basis.real else as_complex(y)))
+    """Apply `function` to the rows that share their weights and their penalty."""
+    own: Any = 0 if data.weights.ndim > 1 else None
+    if own is None and (data.ridge is None or data.ridge.ndim == 1):
+        return function(basis, data._replace(y=basis.in_form(data.y)))
+    axes: Any = {"y": 0, "ridge": 0, "weights": own, "graded": own, "background": own}
+    rows = Samples(**dict.fromkeys(Samples._fields) | axes)
+    return jax.vmap(functools.partial(by_row, function, basis), (rows,))(data)
 
 
-def slope_matrix(basis: Basis) -> Array:
-    """The matrix S with ‖f′‖ = |S·coeffs|, including the part of f′ beyond the span."""
-    wide, units = basis.resize(jnp.eye(basis.size, dtype=basis.dtype), basis.widened(1).size)
-    return bands.apply(wide.derivative(1), units).T
+def tempered(data: Samples, count: int) -> Samples:
+    """Weights in which the `count` heaviest outweigh all lighter ones by no more than they need.
+
+    They pin the fit all the same. Left as they are, their rounding would hide the other data.
+    """
+    if data.graded is None:
+        return data
+    weights = data.weights
+    frozen, gap = lax.stop_gradient(weights), epsilon(weights.dtype) ** (-1 / 3)
+    top = lax.top_k(frozen, min(count, weights.shape[-1]))[0][..., None]
+    below = jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0).sum(-1, keepdims=True)
+    repeated = top == jnp.roll(top, 1, -2).at[..., 0, :].set(0)
+    few = (frozen[..., None, :] >= top).sum(-1, keepdims=True) <= count
+    factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(below / top * gap, 1), 1)
+    factor = jnp.where(frozen[..., None, :] >= top, factor, 1).prod(-2)
+    return data._replace(weights=weights * factor, graded=None)
+
+
+def _penalty(basis: Basis, data: Samples) -> tuple[Array, Array] | None:
+    """A matrix S and weights w for the penalty Σ w·|S·coeffs|²."""
+    units = jnp.eye(basis.size, dtype=basis.dtype)
+    if data.ridge is not None:
+        return basis.in_form(units), data.ridge
+    if data.smoothing is None:
+        return None
+    wide, units = basis.resize(units, basis.widened(1).size)  # f′ reaches beyond the span
+    return bands.apply(wide.derivative(1), units).T, jnp.full(wide.size, data.smoothing)
+
+
+def without_background(rows: Array, data: Samples) -> Array:
+    """Values at the points, less what the background can take over."""
+    return rows if data.background is None else data.background.remove(rows)
+
+
+def design(basis: Basis, data: Samples) -> Array:
+    """The whole weighted design matrix, of shape (size, points and terms of the penalty)."""
+    matrix = without_background(basis.functions(data.x).T, data) * jnp.sqrt(data.weights)
+    if (penalty := _penalty(basis, data)) is None:
+        return matrix
+    return jnp.concatenate([matrix, penalty[0].T * jnp.sqrt(penalty[1])], 1)
 
 
 def pieces_of(basis: Basis, data: Samples) -> int:
     """How many blocks `fold` takes."""
+    if data.background is not None:
+        return 1
     return math.ceil(len(data.x) / max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size))
 
 
@@ -144,7 +107,8 @@ def fold(
     """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix."""
     count, pieces = len(data.x), pieces_of(basis, data)
     if pieces <= 1:
-        total = step(total, basis.functions(data.x), data.y, data.weights)
+        matrix = without_background(basis.functions(data.x).T, data).T
+        total = step(total, matrix, data.y, data.weights)
     else:
         length = math.ceil(count / pieces)
         blocks = [
@@ -157,8 +121,6 @@ def fold(
             return step(total, basis.functions(block[0]), *block[1:]), None
 
         total = scan(advance, total, blocks)[0]
-    if data.smoothing is None:
+    if (penalty := _penalty(basis, data)) is None:
         return total
-    slopes = slope_matrix(basis)
-    zeros = pad_to(data.y[..., :0], len(slopes))
-    return step(total, slopes, zeros, jnp.full(len(slopes), data.smoothing))
+    return step(total, penalty[0], pad_to(data.y[..., :0], len(penalty[1])), penalty[1])

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.samples import Samples, fold, pieces_of
+from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, matmul, pad_to, squared
 from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
 from jaxmt.kernels.loops import in_any_lane, scan
@@ -21,18 +22,24 @@ def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, jnp.where(spoilt, jnp.nan, jnp.where(kept, 1 / singular, 0)), right.conj().T
 
 
-def _factorise(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
-    """Uᴴy, 1/S and V of the weighted design matrix."""
+def compress(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
+    """R and Qᴴy of the weighted design matrix QR, and the squared norm of the rest of y."""
 
-    def absorb(total: tuple[Array, Array], matrix: Array, y: Array, weights: Array) -> Any:
+    def absorb(total: tuple[Array, ...], matrix: Array, y: Array, weights: Array) -> Any:
         root = jnp.sqrt(weights)
-        q, r = jnp.linalg.qr(jnp.concatenate([matrix * root[:, None], total[0]]))
-        return r, matmul(jnp.concatenate([y * root, total[1]], -1), q.conj())
+        q, r = steering.qr(jnp.concatenate([matrix * root[:, None], total[0]]))
+        rotated = matmul(y := jnp.concatenate([y * root, total[1]], -1), q.conj())
+        return r, rotated, total[2] + squared(y - matmul(rotated, q.T)).sum(-1)
 
     # Rows of zeros make the triangle square from the start, where the first block would not.
     spare = 0 if pieces_of(basis, data) == 1 and len(data.x) >= basis.size else basis.size
     empty = jnp.zeros((spare, basis.size), data.y.dtype), pad_to(data.y[..., :0], spare)
-    triangle, rotated = fold(absorb, empty, basis, data)
+    return fold(absorb, (*empty, data.y[..., :0].real.sum(-1)), basis, data)
+
+
+def _factorise(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
+    """Uᴴy, 1/S and V of the weighted design matrix."""
+    triangle, rotated, _ = compress(basis, data)
     left, inverse, right = truncated_svd(triangle)
     return matmul(rotated, left.conj()) * (inverse != 0), inverse, right
 
@@ -138,7 +145,7 @@ def _by_graded_rows(basis: Basis, data: Samples) -> Array:
 
 
 def objective(basis: Basis, data: Samples, coeffs: Array) -> Array:
-    """Σ weights·|f(x) − y|² + smoothing·‖f′‖², over all rows."""
+    """Σ weights·|f(x) − y|² and the penalty, over all rows."""
 
     def add(total: Array, matrix: Array, y: Array, weights: Array) -> Array:
         return total + (squared(matmul(coeffs, matrix.T) - y) * weights).sum()

@@ -8,21 +8,15 @@ from jaxmt.kernels.arrays import epsilon
 from jaxmt.transforms import resize
 
 
-def rounds_of(basis: Rational) -> np.ndarray:
-    """For each coefficient, how often every pole was used before it."""
-    n = basis.indices()
-    return np.where(n < 0, -1 - n, n) // basis.bandwidth
-
-
 def spare_size(basis: Rational, coeffs: np.ndarray, tol: float) -> int:
     """A size that holds the whole second derivative, and the square to within `tol`."""
-    rows, rounds = coeffs.reshape(-1, basis.size), rounds_of(basis)
+    rows, rounds = coeffs.reshape(-1, basis.size), basis.rounds()
     peak = abs(rows).max(-1, keepdims=True)
     used = rounds[rows.any(0)].max(initial=0) + 1
     wide, padded = resize(basis, rows / np.where(peak > 0, peak, 1), 2 * basis.size)
     # f·conj f reaches no further than f·f on either side.
     energy = abs(np.asarray(multiply(wide, padded, padded), complex)) ** 2
-    tails = np.cumsum([np.bincount(rounds_of(wide), row)[::-1] for row in energy], -1)
+    tails = np.cumsum([np.bincount(wide.rounds(), row)[::-1] for row in energy], -1)
     floor = max(tol, 8 * epsilon(rows.dtype)) ** 2 * tails[:, -1:]
     needed = min((tails > floor).sum(-1).max(), 2 * used)
     return int(max(needed, used + 2) * (rounds == 0).sum())

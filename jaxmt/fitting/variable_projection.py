@@ -1,6 +1,7 @@
 """Variable projection: the least-squares loss as a function of a basis's leaves alone."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.bases.basis import AnyBasis, Basis
-from jaxmt.fitting.samples import Samples, by_row, slope_matrix
+from jaxmt.bases.capabilities import PoleSlopes
+from jaxmt.fitting.samples import Samples, by_row, design, without_background
 from jaxmt.fitting.solvers import objective, solve, truncated_svd
 from jaxmt.kernels import steering
-from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
+from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to
 from jaxmt.kernels.loops import vary_like
 
 Names = tuple[str, ...]
@@ -50,39 +52,42 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
     """The Gauss–Newton model with Kaufman's Jacobian. Its gradient is exact."""
 
     def rows(basis: Basis, data: Samples) -> Model:
-        root = jnp.sqrt(data.weights)
-
-        def design(step: Array) -> Array:
-            moved = move(basis, names, step)
-            matrix = moved.functions(data.x).T * root
-            if data.smoothing is None:
-                return matrix
-            return jnp.concatenate([matrix, slope_matrix(moved).T * jnp.sqrt(data.smoothing)], 1)
-
-        matrix, change = jax.linearize(design, zero := no_step(basis, names))
-        changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
+        root, zero = jnp.sqrt(data.weights), no_step(basis, names)
+        matrix, change = jax.linearize(lambda step: design(move(basis, names, step), data), zero)
         y = pad_to(data.y * root, matrix.shape[1])
-        return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
+        if len(zero) <= 4:
+            changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
+            return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
 
-    batch = tuple(range(data.weights.ndim - 1))
-    return Model(*(part.sum(batch) for part in by_row(rows, basis, data)))
+        def slopes(coeffs: Array) -> Array:  # With many leaves, never hold all the changes.
+            if isinstance(basis, PoleSlopes) and matrix.shape[1] == len(data.x):
+                known = basis.pole_slopes(coeffs, data.x)
+                return without_background(jnp.concatenate([known[k] for k in names]), data) * root
+            return lax.map(lambda unit: matmul(coeffs, change(unit)), jnp.diag(zero + 1))
+
+        return _model(matrix, slopes, y)
+
+    model = by_row(rows, basis, data)
+    return Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model))
 
 
 def by_svd(matrix: Array, changes: list[Array], y: Array) -> Model:
     """The model from a design matrix (size, points), its derivatives, and rows of data."""
+    return _model(matrix, lambda coeffs: jnp.stack([matmul(coeffs, a) for a in changes]), y)
+
+
+def _model(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
     left, inverse, right = truncated_svd(matrix.T)
     left = left * (inverse != 0)
 
     def reject(values: Array) -> Array:
         return values - matmul(matmul(values, left.conj()), left.T)
 
-    coeffs, residual = matmul(matmul(y, left.conj()) * inverse, right.T), reject(y)
-    columns = [reject(matmul(coeffs, change)) for change in changes]
-    return Model(
-        squared(residual).sum() + 0 * inverse[0],  # NaN for an invalid basis
-        jnp.stack([-(a.conj() * residual).real.sum() for a in columns]),
-        jnp.array([[(a.conj() * b).real.sum() for a in columns] for b in columns]),
-    )
+    coeffs = matmul(matmul(y, left.conj()) * inverse, right.T)
+    columns = reject(jnp.concatenate([y[None], slopes(coeffs)]))
+    columns = columns.reshape(len(columns), y.size)
+    products = matmul(columns.conj(), columns.T).real + 0 * inverse[0]  # NaN for an invalid basis
+    return Model(products[0, 0], -products[1:, 0], products[1:, 1:])
 
 
 def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
@@ -118,25 +123,6 @@ def loss(basis: Basis, names: Names, data: Samples, step: Array) -> Array:
     return model.loss + 2 * (model.gradient * ratios * (step - lax.stop_gradient(step))).sum()
 
 
-def starts(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
-    """A stack of bases to try first: the given one, and some placed on the data."""
-    seen = jnp.isfinite(data.x)
-    power = jnp.where((data.weights > 0) & seen, squared(data.y) * data.weights, 0)
-    power, x = power.sum(tuple(range(power.ndim - 1))), jnp.where(seen, data.x, 0)
-    # High powers of |y| keep a wide, noisy baseline from pulling on the estimates.
-    share = (power / power.max(initial=0)) ** 2
-    share = share / share.sum()
-    center = (share * x).sum()
-    width = 3 * (share * abs(x - center)).sum()  # σ, for a Lorentzian
-    factors = np.array([0, 1] + [f for f in (2, 4, 8) if f * f <= basis.size], width.dtype)
-
-    def start(factor: Array) -> AnyBasis:
-        guess, given = basis.placed(center, width * factor).leaves, basis.leaves
-        return basis.with_fields(**{k: jnp.where(factor == 0, given[k], guess[k]) for k in names})
-
-    return jax.vmap(start)(jnp.asarray(factors))
-
-
 def resolution(basis: Basis, model: Model, points: int) -> Array:
     """The least fall in the loss that rounding cannot explain, for data of norm 1."""
     eps = epsilon(model.loss.dtype)
@@ -165,9 +151,7 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         zero = vary_like(no_step(basis, names), lambda: basis)
         _, change = jax.linearize(slope, zero, basis, data)
         still = jax.tree.map(jnp.zeros_like, (basis, data))
-        hessian = jnp.stack(
-            [change(zero + unit, *still) for unit in np.eye(len(zero), dtype=zero.dtype)]
-        )
+        hessian = lax.map(lambda unit: change(unit, *still), jnp.diag(zero + 1))
         inverse = jnp.linalg.pinv(hessian)
         step = -matmul(inverse, change(zero, *tangents))
         basis = steering.wait_for(basis, inverse)

@@ -19,6 +19,14 @@ def reporter(enabled: bool, label: str) -> Report:
     """A traceable function that takes the fraction done, and draws it if `enabled`."""
     if not enabled:
         return lambda fraction: None
+    draw = host_reporter(enabled, label)
+    return lambda fraction: jax.debug.callback(draw, jax.lax.stop_gradient(fraction))
+
+
+def host_reporter(enabled: bool, label: str) -> Callable[[Any], None]:
+    """The same for a loop in Python."""
+    if not enabled:
+        return lambda fraction: None
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -34,4 +42,4 @@ def reporter(enabled: bool, label: str) -> Report:
             if percent == 100:
                 bars.pop().close()
 
-    return lambda fraction: jax.debug.callback(draw, jax.lax.stop_gradient(fraction))
+    return draw

@@ -1,10 +1,13 @@
 """Operations that change no value, but steer how XLA compiles the code around them.
 
-`python -m benchmarks steering` times the first two against the plain code.
+`python -m benchmarks steering` times the first two against the plain code. The
+others prevent a hang.
 """
 
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -28,8 +31,15 @@ def computed_once(values: Array, finite: Array) -> Array:
 
 
 def wait_for(values: Tree, result: Array) -> Tree:
-    """`values`, once `result` is computed.
+    """`values`, once `result` is computed. A barrier would be gone before XLA schedules them.
 
     On a CPU, jaxlib can deadlock if batched factorisations run at once on all its threads.
     """
-    return lax.optimization_barrier((values, result))[0]
+    zero = 0 * jnp.isnan(result.ravel()[:1]).sum(dtype=jnp.float32)
+    return jax.tree.map(lambda leaf: leaf + zero, values)
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.qr`, whose R waits for Q, so that nothing that factors R runs beside it."""
+    q, r = jnp.linalg.qr(matrix)
+    return q, wait_for(r, q)

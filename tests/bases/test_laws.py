@@ -50,7 +50,7 @@ def test_orthonormal_under_its_rule(basis, rng):
     seed=st.integers(0, 100),
 )
 def test_round_trip_for_any_lam(basis, center, exponent, sign, seed):
-    basis = basis.placed(center, sign * 10**exponent)
+    basis = basis.replace(lam=center + sign * 10**exponent * basis.lam / abs(basis.scale).min())
     coeffs = random(np.random.default_rng(seed), (2, basis.size), basis.real)
     close(jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), coeffs, 1e-12)
 

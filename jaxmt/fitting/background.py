@@ -1,0 +1,80 @@
+"""A polynomial that is fitted along with an expansion."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxmt.arguments.axes import at_points, axis_back
+from jaxmt.arguments.conversion import Data, arrays
+from jaxmt.kernels.arrays import matmul
+from jaxmt.verb import real_array
+
+
+def chebyshev(u: Any, degree: int) -> Any:
+    """T₀(u) … T_degree(u) along a new first axis, for a NumPy or a JAX array."""
+    xp = u.__array_namespace__()
+    terms = [xp.ones_like(u), u]
+    for _ in range(degree - 1):
+        terms.append(2 * u * terms[-1] - terms[-2])
+    return xp.stack(terms[: degree + 1])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Background:
+    """Σ coeffsₖ·Tₖ((x − middle)/radius), in Chebyshev polynomials over the range of the data.
+
+    Call it with x. The axes of x take the place that the points had in `y`.
+    """
+
+    middle: Array
+    radius: Array
+    coeffs: Array
+    axis: int = dataclasses.field(default=-1, metadata={"static": True})
+
+    def __call__(self, x: Data) -> Array:
+        if jnp.ndim(self.middle):
+            raise ValueError("This background is a stack of several. Call it inside `jax.vmap`.")
+        coeffs, x = arrays(self.coeffs.dtype, coeffs=self.coeffs, x=x)
+        u, degree = (real_array(x, "x") - self.middle) / self.radius, coeffs.shape[-1] - 1
+        values = at_points(lambda u: matmul(coeffs, chebyshev(u, degree)), u)
+        return axis_back(values, self.axis, coeffs.ndim)
+
+
+class Projector(NamedTuple):
+    """Polynomials at the points, orthonormal under the weights, and what gives their share."""
+
+    functions: Array
+    dual: Array
+
+    def remove(self, rows: Array) -> Array:
+        """Rows less their best polynomials. Batch axes of the weights must be those of `rows`."""
+        if self.dual.ndim == 2:
+            return rows - matmul(matmul(rows, self.dual.T), self.functions)
+        return jax.vmap(Projector.remove)(self, rows)
+
+
+def prepare(x: Array, weights: Array, degree: int) -> tuple[Projector, Background]:
+    """The projector, and a background whose `coeffs` map values to their polynomial's."""
+    used = (weights > 0).reshape(-1, len(x)).any(0)
+    frozen = lax.stop_gradient(x)
+    low, high = frozen.min(where=used, initial=jnp.inf), frozen.max(where=used, initial=-jnp.inf)
+    middle, radius = low + (high - low) / 2, jnp.where(high > low, (high - low) / 2, 1)
+    terms = chebyshev((jnp.where(used, x, middle) - middle) / radius, degree)
+
+    def for_weights(weights: Array) -> tuple[Array, Array, Array]:
+        # The factorisation is frozen, as a preconditioner. The Gram matrix has the derivatives.
+        upper = jnp.linalg.qr(lax.stop_gradient(terms * jnp.sqrt(weights)).T, "r")
+        inverse = solve_triangular(upper, jnp.eye(degree + 1, dtype=x.dtype))
+        functions = matmul(inverse.T, terms)
+        dual = jnp.linalg.solve(matmul(functions * weights, functions.T), functions * weights)
+        return functions, dual, matmul(inverse, dual)
+
+    functions, dual, to_coeffs = jnp.vectorize(for_weights, signature="(p)->(d,p),(d,p),(d,p)")(
+        weights
+    )
+    return Projector(functions, dual), Background(middle, radius, to_coeffs)

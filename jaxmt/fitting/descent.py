@@ -1,0 +1,109 @@
+"""Moving the leaves of a basis downhill: by Levenberg–Marquardt, or by an optax optimiser."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.bases.basis import Basis
+from jaxmt.fitting import variable_projection as projection
+from jaxmt.fitting.samples import Samples
+from jaxmt.fitting.variable_projection import Model, Names, move
+from jaxmt.kernels.arrays import epsilon, matmul
+from jaxmt.kernels.loops import first_carry, scan
+from jaxmt.kernels.progress import Report
+
+
+class _State(NamedTuple):
+    iteration: Array
+    basis: Basis
+    model: Model
+    damping: Array
+    done: Array
+
+
+def _newton(model: Model, damping: Array) -> tuple[Array, Array]:
+    """The damped step, and the fall in the loss that the model predicts for it."""
+    values, vectors = jnp.linalg.eigh(model.curvature)
+    slopes = matmul(model.gradient, vectors)
+    shifted = abs(values) + (damping + epsilon(values.dtype)) * values[-1]
+    step = -slopes / shifted
+    step = step / jnp.maximum(1, abs(step).max() / 2)  # the model is no good much further
+    return matmul(vectors, step), -(step * (2 * slopes + values * step)).sum()
+
+
+def descend(
+    starts: Basis, names: Names, data: Samples, steps: int, report: Report
+) -> tuple[Basis, Array, Array]:
+    """Levenberg–Marquardt from the best of a stack: the end, its loss, and if it is a minimum."""
+    tries, points = len(starts.leaves[names[0]]), len(data.x)
+
+    def is_minimum(basis: Basis, model: Model, damping: Array, tolerance: float) -> Array:
+        floor = projection.resolution(basis, model, points)
+        return (model.loss <= floor) | (
+            _newton(model, damping)[1] <= floor + tolerance * model.loss
+        )
+
+    def advance(state: _State) -> _State:
+        report(state.iteration / (tries + steps))
+        starting = state.iteration < tries
+        step, predicted = _newton(state.model, state.damping)
+        start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.iteration, tries - 1)], starts)
+        trial = _select(starting, start, move(state.basis, names, step))
+        model = projection.linearise(trial.cast(trial.dtype), names, data)
+        better = model.loss < state.model.loss
+        gain = (state.model.loss - model.loss) / predicted
+        factor = jnp.where(better, jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05), 8)
+        damping = jnp.where(starting, state.damping, state.damping * factor)
+        basis, model = _select(better, (trial, model), (state.basis, state.model))
+        # After a failure, stop once even a short step has nothing measurable to gain.
+        done = is_minimum(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(
+            model.loss
+        )
+        return _State(
+            state.iteration + 1, basis, model, damping, done & (state.iteration + 1 >= tries)
+        )
+
+    given = jax.tree.map(lambda leaf: leaf[0], starts)
+    zero = jnp.zeros((), given.dtype)
+    still = projection.no_step(given, names)
+    unknown = Model(zero + jnp.inf, still, jnp.diag(still + 1))
+    first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
+    last = lax.while_loop(
+        lambda s: ~s.done & (s.iteration < tries + steps), advance, first_carry(first, advance)
+    )
+    done = jnp.isfinite(last.model.loss) & is_minimum(last.basis, last.model, zero, 1e-6)
+    return last.basis, last.model.loss, done
+
+
+def _select(flag: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+def optimise(
+    basis: Basis, names: Names, data: Samples, optimizer: Any, steps: int, report: Report
+) -> Basis:
+    """The best basis that an optax optimiser visits."""
+    import optax  # slow to import, and needed only here
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def loss(params: Array) -> Array:
+        return projection.loss(basis, names, data, params)
+
+    def advance(carry: Any, count: Array) -> tuple[Any, None]:
+        report(count / (steps + 1))
+        params, state, best = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        best = _select(value < best[0], (value, params), best)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return ((params + updates).astype(params.dtype), state, best), None
+
+    zero = projection.no_step(basis, names)
+    carry = zero, optimizer.init(zero), (jnp.full((), math.inf, zero.dtype), zero)
+    (_, _, (_, params)), _ = scan(advance, carry, jnp.arange(steps + 1, dtype=jnp.int32))
+    return move(basis, names, params)

@@ -1,0 +1,83 @@
+"""What a fit returns."""
+
+from typing import Any, Generic, NamedTuple, Self
+
+import jax
+from jax import Array
+
+from jaxmt.arguments.conversion import Data
+from jaxmt.bases.basis import AnyBasis
+from jaxmt.fitting.background import Background
+from jaxmt.transforms import evaluate
+
+_STORED = ("background", "covariance", "axis")
+
+
+class Covariance(NamedTuple):
+    """A covariance as independent changes of the leaves and the coefficients, one deviation each.
+
+    The first axis runs over them. Their outer products sum to the covariance matrix, which
+    would lose twice the digits where parameters are strongly correlated.
+    """
+
+    leaves: dict[str, Array]
+    coeffs: Array
+
+
+class _Fields(NamedTuple, Generic[AnyBasis]):
+    basis: AnyBasis
+    coeffs: Array
+    loss: Array
+    converged: Array
+
+
+class Fit(_Fields[AnyBasis]):
+    """The result of `fit` or `from_samples`. It is a named tuple of its first four attributes.
+
+    Attributes:
+        basis: The basis with its learned leaves.
+        coeffs: The least-squares coefficients in that basis.
+        loss: Σ weights·|residual|² and any penalty, over all rows.
+        converged: Whether this is a local minimum that explains more than noise or a constant
+            would. At a minimum, a Gauss–Newton step would lower the loss by less than a
+            millionth, or by no more than rounding can.
+        background: The fitted polynomial, to be called with x, or None.
+        covariance: What `standard_error` needs, or None.
+    """
+
+    background: Background | None = None
+    covariance: Covariance | None = None
+    axis: int = -1
+    data: tuple[Any, Any, Any] | None = None
+    """x, y and the weights of a bare call, for `plot`. They are neither leaves nor stored."""
+
+    def predict(self, x: Data) -> Array:
+        """The expansion plus the background. The axes of `x` replace that of the points."""
+        values = evaluate(self.basis, self.coeffs, x, self.axis)
+        return values if self.background is None else values + self.background(x)
+
+    def with_extras(self, **extras: Any) -> Self:
+        """A copy with other values for the attributes that are not in the tuple."""
+        other = type(self)(*self)
+        vars(other).update(vars(self) | extras)
+        return other
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
+        return super()._replace(**changes).with_extras(**vars(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name in _STORED}
+
+
+def _flatten(fit: Fit) -> tuple[list[tuple[Any, Any]], tuple[int, tuple[str, ...]]]:
+    extras = tuple(name for name in _STORED[:2] if getattr(fit, name) is not None)
+    keyed = [(jax.tree_util.GetAttrKey(name), getattr(fit, name)) for name in fit._fields + extras]
+    return keyed, (fit.axis, extras)
+
+
+def _unflatten(static: tuple[int, tuple[str, ...]], children: Any) -> Fit:
+    extras = dict(zip(static[1], children[4:], strict=True))
+    return Fit(*children[:4]).with_extras(axis=static[0], **extras)
+
+
+jax.tree_util.register_pytree_with_keys(Fit, _flatten, _unflatten)

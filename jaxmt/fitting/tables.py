@@ -1,0 +1,110 @@
+"""From a table of measurements to a function, with every choice made by the data."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt.arguments.accuracy import warn
+from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
+from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
+from jaxmt.fitting import line_count
+from jaxmt.fitting.checks import check_degree, check_samples
+from jaxmt.fitting.line_count import Found
+from jaxmt.fitting.measurements import Measurements
+from jaxmt.fitting.result import Fit
+from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.progress import host_reporter
+
+_MIRROR = {None: 0, "even": 1, "odd": -1}
+
+
+def from_samples(
+    x: Data,
+    y: Data,
+    *,
+    weights: Data | None = None,
+    parity: Literal["even", "odd"] | None = None,
+    causal: bool = False,
+    background: int | None = None,
+    max_poles: int = 64,
+    progress: bool = False,
+    axis: int = -1,
+) -> Fit[MultiPole]:
+    """A function on the whole line from noisy samples, with poles, size and penalty all chosen.
+
+    It adds lines one by one while the data support them, under a light penalty on their
+    heights. The basis is a `MultiPole` with two spare rounds, real if `y` is. Where there is
+    only noise, the function is 0 and `converged` is false. The size depends on the data, so
+    this does not work under `jit`.
+
+    Args:
+        x: Points of shape (points,), in any order, spacing and units, repeated or not.
+        y: Data of shape (..., points). Rows share the poles, and may differ in size and noise.
+        weights: Proportional to 1/variance, of the shape of `x` or of `y`. A point of weight 0
+            is ignored, even if it is NaN.
+        parity: The symmetry of a table on x ≥ 0. Each line then has a mirror image. For causal
+            data it is that of the real part, and the imaginary part has the other.
+        causal: The data are a complex response that is analytic on one side of the axis. It
+            finds which, so both sign conventions work.
+        background: The degree of a polynomial that is fitted too. It has the same parity.
+        max_poles: At most this many, mirror images included.
+        progress: Show a progress bar. Needs tqdm.
+        axis: The axis of `y` that holds the points.
+
+    >>> w = jnp.linspace(0.5, 6, 200)
+    >>> result = jaxmt.from_samples(w, (10 / (9 - w**2 - 0.5j * w)).imag, parity="odd")
+    >>> dispersion = -jaxmt.evaluate(result.basis, jaxmt.hilbert(result.basis, result.coeffs), 0.0)
+    >>> print(f"{dispersion:.3f}")  # 10/9
+    1.111
+    """
+    if not is_concrete(x, y, weights):
+        raise TypeError("`from_samples` chooses the size, so it cannot be traced. Use `fit`.")
+    if not isinstance(parity, str | None) or parity not in _MIRROR:
+        raise ValueError(f'`parity` must be "even", "odd" or None, but got {describe(parity)}.')
+    mirror, template = _MIRROR[parity], MultiPole(2, [1j], causal=causal)
+    limit = integer(max_poles, "max_poles", 1 + abs(mirror), MAX_POLES) // (1 + abs(mirror))
+    data = check_samples(template, x, y, weights, 0, axis)
+    degree, dtype = check_degree(background, data), data.x.dtype
+    axis = (axis + 1) % data.y.ndim - 1
+    if causal and not jnp.iscomplexobj(data.y):
+        raise ValueError(
+            "`causal=True` needs complex `y`, since no real function is causal. For one part of a "
+            "response, leave `causal` out and take `hilbert` of the result."
+        )
+    points, values, given = map(np.asarray, data[:3])
+    measured = Measurements(points, values, given, mirror, degree)
+    report, noise = host_reporter(bool(progress), "from_samples"), 4 * epsilon(dtype)
+
+    def search(side: int, limit: int) -> Found:
+        return line_count.search(measured.table(side), limit, noise, report)
+
+    side, found = _causal_side(measured, search, limit) if causal else (0, search(0, limit))
+    report(1.0)
+    if degree is None and not measured.decays(found):
+        warn(
+            "`y` does not decay towards the ends of `x`, so the function beyond them is a guess, "
+            "and so are its integral and its Hilbert transform. Pass `background=0` or higher."
+        )
+    result = measured.result(found, side, dtype, axis)
+    return result.with_extras(axis=axis, data=data[:3])
+
+
+def _causal_side(
+    measured: Measurements, search: Callable[[int, int], Found], limit: int
+) -> tuple[int, Found]:
+    """The sign of σ for which the data are causal, and the lines there."""
+    side = min((1, -1), key=lambda side: search(side, min(limit, 3)).score)
+    found = search(side, limit)
+    if measured.unexplained(found) < 0.02:
+        return side, found
+    if (other := search(-side, limit)).score < found.score:
+        side, found = -side, other
+    causal, free = measured.unexplained(found), measured.unexplained(search(0, limit))
+    if causal > max(0.02, 1.5 * free):
+        raise ValueError(
+            f"`y` is causal on neither side: a causal fit leaves {causal:.1%} of it, and a free "
+            f"one {free:.1%}. Check the real and imaginary parts, or leave `causal` out."
+        )
+    return side, found
