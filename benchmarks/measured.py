@@ -1,5 +1,6 @@
 """Functions from noisy and measured tables, with no starting guess, beside the usual methods."""
 
+import itertools
 import time
 import warnings
 
@@ -117,13 +118,19 @@ def four_lines(x, y, **options):
 
 
 def vector_fit(x, y, poles):
-    """scikit-rf's fit, by the best of its two spacings, with a constant as ours has."""
+    """scikit-rf's fit, at the best of its settings. Its two free terms match our complex one."""
     network = skrf.Network(frequency=skrf.Frequency.from_f(x, unit="Hz"), s=y.conj())
     fits = []
-    for spacing in ("lin", "log"):
+    for spacing, exact_dc, slope in itertools.product(("lin", "log"), (False, True), (False, True)):
         fits.append(VectorFitting(network))
         with warnings.catch_warnings(action="ignore"):
-            fits[-1].vector_fit(n_poles_real=0, n_poles_cmplx=poles, init_pole_spacing=spacing)
+            fits[-1].vector_fit(
+                n_poles_real=0,
+                n_poles_cmplx=poles,
+                init_pole_spacing=spacing,
+                enforce_dc=exact_dc,
+                fit_proportional=slope,
+            )
     best = min(fits, key=lambda fit: fit.get_rms_error())
     return lambda x: best.get_model_response(0, 0, x).conj()
 

@@ -8,6 +8,7 @@ import numpy as np
 import jaxmt
 from benchmarks.evaluation import loss
 from benchmarks.harness import header, race, random, rng, row
+from benchmarks.measured import four_lines, spectra
 from benchmarks.training import step
 from jaxmt.kernels import steering
 
@@ -28,6 +29,7 @@ def jobs():
         "table": {
             "`analyze` with `omega`": (jaxmt.analyze, MT(1024, omega=1.0), batch),
             "`synthesize` with `delta`": (jaxmt.synthesize, MT(1024, delta=0.1), batch),
+            "200 fits of four lines": (jax.vmap(four_lines, (None, 0)), *spectra(200, 1)[:2]),
         },
         "computed_once": series,
     }

@@ -1,11 +1,13 @@
 """Pictures of an expansion. They need Matplotlib, which is an extra."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
+from jaxmt.fitting.checks import check_samples
+from jaxmt.fitting.result import Fit
 from jaxmt.transforms import evaluate, indices
 from jaxmt.verb import coefficients, convert
 
@@ -37,22 +39,92 @@ def _window(basis: Basis, rows: np.ndarray) -> np.ndarray:
     return np.linspace(low - (high - low) / 5, high + (high - low) / 5, 2001)
 
 
-def plot(basis: Basis, coeffs: Data, ax: "Axes | None" = None, *, x: Data | None = None) -> "Axes":
+def _draw(ax: "Axes", x: np.ndarray, rows: np.ndarray, **style: Any) -> list[Any]:
+    """Each row's real part, and its imaginary part dashed. Returns their colours."""
+    colours = []
+    for values in rows:
+        (line,) = ax.plot(x, values.real, **style)
+        if abs(values.imag).max(initial=0) > 1e-4 * abs(values).max(initial=0):
+            ax.plot(x, values.imag, "--", color=line.get_color(), **style)
+        colours.append(line.get_color())
+    return colours
+
+
+def _below(ax: "Axes") -> "Axes":
+    """Give the lowest quarter of these axes to new ones."""
+    if (spec := ax.get_subplotspec()) is None:
+        return ax.inset_axes((0, -0.35, 1, 0.3), sharex=ax)
+    grid = spec.subgridspec(2, 1, height_ratios=[3, 1])
+    ax.set_subplotspec(grid[0])
+    ax.tick_params(labelbottom=False)
+    return ax.figure.add_subplot(grid[1], sharex=ax)
+
+
+def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) -> "Axes":
+    if x is not None and y is not None:
+        data = check_samples(result.basis, x, y, None, 0, result.axis)[:3]
+    elif y is None and result.data is not None:
+        data = result.data
+    else:
+        raise ValueError("A `Fit` that was traced or stored has no data. Pass both `x=` and `y=`.")
+    points, values, weights = map(np.asarray, data)
+    values = np.where(weights > 0, values, np.nan).reshape(-1, len(points))
+    used = points[np.isfinite(values).any(0) & np.isfinite(points)]
+    decades = used.min() > 0 and used.max() > 1e3 * used.min()
+    fine = np.union1d(
+        (np.geomspace if decades else np.linspace)(used.min(), used.max(), 2001), used
+    )
+    fine = np.sort(np.asarray(x).ravel()) if x is not None and y is None else fine
+
+    def model(x: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.asarray(result.predict(x)), result.axis, -1).reshape(-1, len(x))
+
+    ax = _axes(ax)
+    lower, colours = _below(ax), _draw(ax, fine, model(fine), zorder=3)
+    for axes, rows in ((ax, values), (lower, values - model(points))):
+        for row, colour in zip(rows, colours, strict=True):
+            style: Any = {
+                "color": colour if len(rows) > 1 else "0.45",
+                "markersize": 7 if len(points) < 100 else 3,
+                "alpha": 0.6,
+            }
+            axes.plot(points, row.real, ".", **style)
+            if np.iscomplexobj(values):
+                axes.plot(points, row.imag, "x", **style)
+    lower.axhline(0, color="0.2", linewidth=0.6)
+    lower.set(xlabel="x", ylabel="residual", xscale="log" if decades else "linear")
+    ax.set_ylabel("y")
+    return ax
+
+
+def plot(
+    basis: Basis | Fit,
+    coeffs: Data | None = None,
+    ax: "Axes | None" = None,
+    *,
+    x: Data | None = None,
+    y: Data | None = None,
+) -> "Axes":
     """Draw each row's function, with any imaginary part dashed.
 
-    Without `x`, the range is where the functions are visibly not zero.
+    Without `x`, the range is where the functions are visibly not zero. `plot(result)` draws a
+    `Fit` with its data, and the residual in new axes below. One that was traced or stored needs
+    the data again, as `x=` and `y=`.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> len(jaxmt.plot(basis, jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))).lines)
     1
     """
+    if isinstance(basis, Fit):
+        if coeffs is not None:
+            raise TypeError("A `Fit` has its own coefficients. Name the rest: `ax=`, `x=`, `y=`.")
+        return _plot_fit(basis, ax, x, y)
+    if coeffs is None or y is not None:
+        raise TypeError("Call `plot(basis, coeffs)`, or `plot(result)` for a `Fit` and its data.")
     rows = _rows(basis, coeffs)
     x = _window(basis, rows) if x is None else np.asarray(x).ravel()
     ax = _axes(ax)
-    for values in np.asarray(evaluate(basis, rows, x)):
-        (line,) = ax.plot(x, values.real)
-        if abs(values.imag).max(initial=0) > 1e-4 * abs(values).max(initial=0):
-            ax.plot(x, values.imag, "--", color=line.get_color())
+    _draw(ax, x, np.asarray(evaluate(basis, rows, x)))
     ax.set_xlabel("x")
     return ax
 

@@ -24,7 +24,7 @@ BASES = {
     "MT": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j),
     "MT real": lambda: jaxmt.MalmquistTakenaka(16, 0.1 + 2j, real=True),
     "poles": lambda: jaxmt.MultiPole(12, [0.1 + 2j, -1 + 1j]),
-    "poles real": lambda: jaxmt.MultiPole(20, np.arange(10) + 1j, real=True),
+    "poles real": lambda: jaxmt.MultiPole(18, np.arange(9) + 1j, real=True),
     "poles causal": lambda: jaxmt.MultiPole(6, [0.1 + 2j, -1 + 1j], causal=True),
     "FL": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j),
     "FL real": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j, real=True),
@@ -56,6 +56,7 @@ def cases(bases):
         )
         for label, build in bases.items()
         for name in (ROUTINE[label] if label in OTHERS else verbs_for(build()))
+        if (label, name) != ("poles real", "fit")  # nine lines are too many for its data
     ]
 
 

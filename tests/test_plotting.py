@@ -1,3 +1,4 @@
+import pickle
 import sys
 
 import numpy as np
@@ -33,3 +34,19 @@ def test_missing_extras_say_what_to_install(monkeypatch):
         jaxmt.plot_coefficients(BASIS, np.ones(64))
     with pytest.raises(ImportError, match="pip install tqdm"):
         jaxmt.evolve(BASIS, np.ones(64), [0, 1], symbol=abs, dt=1, progress=True)
+
+
+def test_a_fit_with_its_data_and_residual():
+    x = np.linspace(-5, 5, 40)
+    y, weights = 2 + 1 / (1 + x**2) + 0.01 * np.cos(9 * x), np.arange(40) != 3
+    line = jaxmt.MalmquistTakenaka(2, real=True)
+    result = jaxmt.fit(line, x, np.where(weights, y, np.nan), weights=weights, background=0)
+    upper, lower = jaxmt.plot(result).figure.axes
+    curve, dots = upper.lines
+    close(curve.get_ydata(), result.predict(curve.get_xdata()), 1e-14)
+    close(dots.get_ydata()[weights], y[weights], 0)
+    close(lower.lines[0].get_ydata()[weights], (y - result.predict(x))[weights], 1e-14)
+    stored = pickle.loads(pickle.dumps(result))
+    close(jaxmt.plot(stored, x=x, y=y).lines[1].get_ydata(), y, 0)
+    with pytest.raises(ValueError, match="Pass both"):
+        jaxmt.plot(stored)

@@ -15,6 +15,12 @@ def data(basis, c):
     return jaxmt.evaluate(basis, c, points(40))
 
 
+def lines(basis):
+    """One line for each pole."""
+    t = points(40) - 3 * np.arange(basis.bandwidth, dtype=np.float32)[:, None]
+    return (1 / (1 - 1j * t) if basis.causal else 1 / (1 + t**2)).sum(0)
+
+
 def nonlinear(basis):
     return lambda t, c: 0.1 * jaxmt.pointwise(basis, lambda x, u: u * u, c)
 
@@ -46,7 +52,7 @@ VERBS = {
     "least_squares": lambda b, c: jaxmt.least_squares(b, points(40), data(b, c), smoothing=0.1),
     "fit": lambda b, c: jax.vmap(
         lambda y: jaxmt.fit(b.replace(size=2 * b.bandwidth), points(40), y).basis.scale
-    )(1 / (1 + points(40) ** 2) + 0.01 * data(b, c)),
+    )(lines(b) + 0.01 * data(b, c)),
     "evolve": lambda b, c: jaxmt.evolve(
         b, c, [0, 0.02], symbol=lambda xi: -(xi**2), nonlinear=nonlinear(b), dt=0.01
     )[-1],

@@ -294,7 +294,7 @@ def _mix(matrices: Array, values: Array, diagonal: bool = False) -> Array:
     matrices = lax.complex(*(steering.computed_once(a, a) for a in (matrices.real, matrices.imag)))
     if diagonal:
         return times(values, jnp.diagonal(matrices).T)
-    if len(matrices) > 8:
+    if len(matrices) > blaschke.FEW_POLES:
         return jax.vmap(lambda matrix, rows: matmul(rows, matrix.T), -1, -1)(matrices, values)
     terms = [times(values[..., j, None, :], matrices[:, j]) for j in range(len(matrices))]
     return sum(terms[1:], terms[0])

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmt.arguments.axes import at_points, axis_back
 from jaxmt.arguments.conversion import Data, arrays
+from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import matmul
 from jaxmt.verb import real_array
 
@@ -54,6 +55,7 @@ class Projector(NamedTuple):
     def remove(self, rows: Array) -> Array:
         """Rows less their best polynomials. Batch axes of the weights must be those of `rows`."""
         if self.dual.ndim == 2:
+            rows = steering.table(rows)
             return rows - matmul(matmul(rows, self.dual.T), self.functions)
         return jax.vmap(Projector.remove)(self, rows)
 

@@ -15,8 +15,8 @@ _PATIENCE = 3  # Lines to try past the best count so far.
 class Found(NamedTuple):
     """Lines in the units of the table's rows, each row's squared residual, and their score."""
 
-    center: np.ndarray
-    scale: np.ndarray
+    centers: np.ndarray
+    widths: np.ndarray
     heights: np.ndarray
     misfit: np.ndarray
     score: float
@@ -25,13 +25,18 @@ class Found(NamedTuple):
 def _descend(
     table: Table, center: np.ndarray, scale: np.ndarray, ridge: float, gain: float
 ) -> Lines:
-    """Levenberg–Marquardt, until a step lowers the loss by less than the share `gain`."""
+    """Levenberg–Marquardt, until a step gains less than the share `gain` of the loss.
+
+    It also stops once a step gains little beside the earlier ones: more lines will follow.
+    """
     used, damping = np.ones_like(scale), 1e-2
     lines = line_search.evaluate(table, center, scale, used, ridge)
-    for _ in range(100):
+    first = lines.loss
+    for _ in range(40):
         trial = line_search.evaluate(table, *line_search.step(table, lines, damping), used, ridge)
         if trial.loss < lines.loss:
-            done = lines.loss - trial.loss < gain * trial.loss and damping < 1e-2
+            enough = gain * trial.loss + 0.02 * (first - trial.loss)
+            done = lines.loss - trial.loss < enough and damping < 1e-2
             lines, damping = trial, damping / 5
         else:
             done, damping = damping > 1e3, damping * 10
@@ -62,22 +67,25 @@ def search(table: Table, limit: int, noise: float, report: Callable[[float], Non
         return level, unit, 1 / max(abs(level.rows / plain[:, None]).max() ** 2, 1e-300)
 
     def refined(center: np.ndarray, scale: np.ndarray, misfit: np.ndarray, gain: float) -> Found:
-        level, unit, ridge = levelled(misfit)
-        lines = _descend(level, center, scale, ridge, gain / numbers)
-        return judge(lines.center, lines.scale, lines.heights * unit, lines.residual * unit)
+        """Descend again while the ridge, which follows the misfit down, would still bias it."""
+        while True:
+            level, unit, ridge = levelled(misfit)
+            lines = _descend(level, center, scale, ridge, gain / numbers)
+            found = judge(lines.centers, lines.widths, lines.heights * unit, lines.residual * unit)
+            if not np.log(misfit / found.misfit).mean() > 1:
+                return found
+            center, scale, misfit = found.centers, found.widths, found.misfit
 
     best = now = judge(np.zeros(0), np.zeros(0), table.rows[..., :0], table.rows)
     limit = min(limit, (counts.min() - 1) // 4) if total.any() else 0
-    while len(now.center) < min(limit, len(best.center) + _PATIENCE):
-        report(len(now.center) / limit)
-        (level, _, ridge), used = levelled(now.misfit), np.ones_like(now.scale)
-        lines = line_search.evaluate(level, now.center, now.scale, used, ridge)
+    while len(now.centers) < min(limit, len(best.centers) + _PATIENCE):
+        report(len(now.centers) / limit)
+        (level, _, ridge), used = levelled(now.misfit), np.ones_like(now.widths)
+        lines = line_search.evaluate(level, now.centers, now.widths, used, ridge)
         center, scale = line_search.candidates(level, lines.residual, 8)
         k = line_search.gains(level, lines, used, center, scale, ridge).argmax()
         now = refined(
-            np.append(now.center, center[k]), np.append(now.scale, scale[k]), now.misfit, 0.5
+            np.append(now.centers, center[k]), np.append(now.widths, scale[k]), now.misfit, 0.5
         )
         best = min(best, now, key=lambda found: found.score)
-    for _ in range(2 if len(best.center) else 0):  # The ridge follows the misfit down.
-        best = refined(best.center, best.scale, best.misfit, 1e-3)
-    return best
+    return refined(best.centers, best.widths, best.misfit, 1e-3) if len(best.centers) else best

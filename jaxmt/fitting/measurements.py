@@ -93,7 +93,7 @@ class Measurements:
 
     def _lines(self, found: Found, side: int) -> tuple[np.ndarray, np.ndarray]:
         """All poles in order of their centres, and the complex heights of each real row."""
-        lam = found.center + 1j * found.scale
+        lam = found.centers + 1j * found.widths
         heights = found.heights[..., : len(lam)] + 1j * found.heights[..., len(lam) :]
         if not len(lam):
             lam, heights = (
@@ -151,7 +151,7 @@ class Measurements:
         basis = MultiPole(coeffs.shape[axis], lam, real=real, causal=bool(side))
         with np.errstate(over="ignore"):
             numbers = cast(coeffs, dtype), cast(np.asarray(loss), dtype)
-        return Fit(basis, *numbers, jnp.array(len(found.center) > 0)).with_extras(**extras)
+        return Fit(basis, *numbers, jnp.array(len(found.centers) > 0)).with_extras(**extras)
 
     def _background(self, rest: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
         """The Chebyshev coefficients that fit what the lines leave, and what they leave."""

@@ -62,6 +62,9 @@ def _table(basis: Basis, data: Samples) -> Table:
 
 def _find_lines(table: Table, count: int) -> tuple[Array, Array]:
     """Add the pole that helps most, move all of them a little, and so on."""
+    # A start needs few digits, and single precision halves the traffic to memory.
+    root, rows, background = (part.astype(np.float32) for part in table[1:4])
+    table = Table(table.x, root, rows, background)
     peak = abs(table.rows / jnp.where(table.root > 0, table.root, 1)[:, None]).max()
     index = jnp.arange(count, dtype=jnp.int32)
 
@@ -71,8 +74,8 @@ def _find_lines(table: Table, count: int) -> tuple[Array, Array]:
         center, scale = line_search.candidates(table, lines.residual, 1)
         best = line_search.gains(table, lines, before, center, scale, ridge).argmax()
         first = (
-            jnp.where(index < k, lines.center, center[best]),
-            jnp.where(index < k, lines.scale, scale[best]),
+            jnp.where(index < k, lines.centers, center[best]),
+            jnp.where(index < k, lines.widths, scale[best]),
         )
 
         def move(carry: tuple[Lines, Array], fresh: Array) -> tuple[tuple[Lines, Array], None]:
@@ -87,9 +90,12 @@ def _find_lines(table: Table, count: int) -> tuple[Array, Array]:
 
         return scan(move, (lines, jnp.full_like(peak, 0.1)), np.arange(_STEPS + 1) == 0)[0][0], None
 
-    ones, zero = jnp.ones_like(peak, shape=count), jnp.zeros_like(peak)
+    ones, zero = jnp.ones_like(peak, table.x.dtype, shape=count), jnp.zeros_like(peak)
     heights = jnp.zeros_like(peak, shape=(*table.rows.shape[:2], 2 * count))
-    model = jnp.tile(0 * ones, 2), jnp.zeros_like(peak, shape=(2 * count, 2 * count))
+    model = (
+        jnp.zeros_like(peak, shape=2 * count),
+        jnp.zeros_like(peak, shape=(2 * count, 2 * count)),
+    )
     lines = scan(add, Lines(0 * ones, ones, heights, table.rows, zero, *model), index)[0]
-    order = jnp.argsort(lines.center)
-    return lines.center[order], lines.scale[order]
+    order = jnp.argsort(lines.centers)
+    return lines.centers[order], lines.widths[order]

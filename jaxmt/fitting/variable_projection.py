@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.bases.capabilities import PoleSlopes
-from jaxmt.fitting.samples import Samples, by_row, design, without_background
+from jaxmt.fitting.samples import Samples, by_row, design
 from jaxmt.fitting.solvers import objective, solve, truncated_svd
 from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to
@@ -53,22 +53,58 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
 
     def rows(basis: Basis, data: Samples) -> Model:
         root, zero = jnp.sqrt(data.weights), no_step(basis, names)
+        if isinstance(basis, PoleSlopes) and data.smoothing is None and data.ridge is None:
+            return _of_poles(basis, names, data)
         matrix, change = jax.linearize(lambda step: design(move(basis, names, step), data), zero)
         y = pad_to(data.y * root, matrix.shape[1])
-        if len(zero) <= 4:
-            changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
-            return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
-
-        def slopes(coeffs: Array) -> Array:  # With many leaves, never hold all the changes.
-            if isinstance(basis, PoleSlopes) and matrix.shape[1] == len(data.x):
-                known = basis.pole_slopes(coeffs, data.x)
-                return without_background(jnp.concatenate([known[k] for k in names]), data) * root
-            return lax.map(lambda unit: matmul(coeffs, change(unit)), jnp.diag(zero + 1))
-
-        return _model(matrix, slopes, y)
+        if len(zero) > 4:  # Never hold all the changes.
+            units = jnp.diag(zero + 1)
+            return _model(matrix, lambda c: lax.map(lambda u: matmul(c, change(u)), units), y)
+        changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
+        return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
 
     model = by_row(rows, basis, data)
     return Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model))
+
+
+def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
+    """The model of a basis that knows its own slopes, with the background as more functions."""
+    root = jnp.sqrt(data.weights)
+    fixed = [] if data.background is None else [data.background.functions]
+    matrix = steering.table(jnp.concatenate([basis.functions(data.x).T, *fixed]) * root)
+
+    def slopes(coeffs: Array) -> Array:
+        known = basis.pole_slopes(coeffs[..., : basis.size], data.x)
+        return jnp.concatenate([known[name] for name in names]) * root
+
+    # Only in double precision do normal equations leave enough digits to tell lines apart.
+    lines = not basis.rounds().any() and basis.dtype == np.float64
+    return (by_products if lines else _model)(matrix, slopes, data.y * root)
+
+
+def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
+    """`by_svd` by the normal equations and one correction, with no tall factorisation."""
+    products = matmul(matrix.conj(), matrix.T)
+    norms = jnp.sqrt(products.diagonal().real)
+    units = jnp.where(norms > 0, 1 / norms, 0 * norms)
+    inverse = _inverse(products * units * units[:, None]) * units * units[:, None]
+    coeffs = matmul(matmul(y, matrix.conj().T), inverse.T)
+    columns = steering.table(jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)]))
+    overlap = matmul(columns, matrix.conj().T)
+    within = matmul(overlap, inverse.T)
+
+    def inner(a: Array, b: Array) -> Array:
+        return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
+
+    rest = inner(columns, columns) - inner(overlap, within)
+    return Model(abs(rest[0, 0]), -rest[1:, 0], rest[1:, 1:])
+
+
+def _inverse(products: Array) -> Array:
+    """The inverse of a Gram matrix, without the directions that are lost in rounding."""
+    values, vectors = jnp.linalg.eigh(products)
+    inverse = jnp.where(values > 32 * epsilon(products.dtype) * values[-1], 1 / values, 0)
+    return matmul(vectors * inverse, vectors.conj().T)
 
 
 def by_svd(matrix: Array, changes: list[Array], y: Array) -> Model:
@@ -98,9 +134,7 @@ def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
     """
     size, functions = len(matrix), list(matrix)
     first = gram([*functions, y])
-    values, vectors = jnp.linalg.eigh(first[:size, :size])
-    inverse = jnp.where(values > 32 * epsilon(y.dtype) * values[-1], 1 / values, 0)
-    inverse = matmul(vectors * inverse, vectors.conj().T)
+    inverse = _inverse(first[:size, :size])
     coeffs = matmul(inverse, first[:size, size])
 
     def series(rows: Array) -> Array:

@@ -5,6 +5,7 @@ difference of poles, so all stays smooth where they merge.
 """
 
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from jaxmt.kernels.angles import cis, standardise, turns
 from jaxmt.kernels.arrays import matmul, times
 from jaxmt.kernels.loops import first_carry, scan
 from jaxmt.kernels.powers import divide, inverse_root
+
+FEW_POLES = 8
+"""Up to here, a loop over the poles is unrolled."""
 
 
 class Points(NamedTuple):
@@ -45,10 +49,18 @@ def first_round(center: Array, scale: Array, x: Points) -> tuple[Array, Array]:
     """ψₖ = (π|σₖ|)^(−1/2)·z₀⋯zₖ₋₁/(1 − itₖ), and the angle of all factors in turns, modulo 1."""
     side, r = _reduce(center, scale, x)
     rest = turns(r)
-    before = cis(_sums_before(rest))
-    before = jnp.where(_sums_before(side) % 2 == 0, before, -before)
-    height = inverse_root(scale)[:, None] / math.sqrt(math.pi) / (1 + r * r)
-    envelope = lax.complex(jnp.where(side == 0, 1, r * r), jnp.where(side == 0, r, -r))
+    bump = 1 / (1 + r * r)
+    envelope = lax.complex(
+        jnp.where(side == 0, 1, r * r) * bump, jnp.where(side == 0, r, -r) * bump
+    )
+    if len(scale) > FEW_POLES:
+        before = cis(_sums_before(rest))
+        before = jnp.where(_sums_before(side) % 2 == 0, before, -before)
+    else:  # A short product needs no angles.
+        factors = [jnp.ones_like(envelope[0]), *(2 * envelope[:-1] - 1)]
+        products: list[Array] = list(itertools.accumulate(factors, times))
+        before = jnp.stack(products)
+    height = inverse_root(scale)[:, None] / math.sqrt(math.pi)
     total = rest.sum(0) + (side.sum(0) % 2) / 2
     return times(before, times(envelope, height)), total - jnp.round(total)
 

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.kernels import arrays
+from jaxmt.kernels import arrays, steering
 
 
 class Table(NamedTuple):
     """Data as real rows. Groups of rows, along the first axis, share their weights.
 
     Attributes:
-        x: Ascending, with ignored points moved onto a used one.
+        x: Ascending, with ignored points moved onto a used one. It and the poles may have a
+            higher precision than the rest.
         root: √weight, of shape (groups, m). Causal data have m = 2·points: Re, then Im.
         rows: The weighted data less their background, of shape (groups, rows, m).
         background: Its weighted functions, orthonormal, of shape (groups, terms, m).
@@ -38,8 +39,8 @@ class Table(NamedTuple):
 class Lines(NamedTuple):
     """Poles, and the fit that they give. Steps are in μ/σ and then in log σ."""
 
-    center: Any
-    scale: Any
+    centers: Any
+    widths: Any
     heights: Any
     residual: Any
     loss: Any
@@ -57,26 +58,32 @@ def _product(a: Any, b: Any) -> Any:
 
 def _shapes(table: Table, center: Any, scale: Any, used: Any, squares: bool) -> Any:
     """Weighted rows for the heights 1 and i of each line, and then of its square."""
-    xp = table.xp
+    xp, causal = table.xp, table.root.shape[-1] > len(table.x)
 
-    def parts(x: Any) -> tuple[Any, Any]:
-        t = ((x - center[:, None]) / scale[:, None]).clip(-1e15, 1e15)
+    def parts(x: Any, sign: int) -> list[Any]:
+        t = ((x - center[:, None]) * (1 / scale[:, None])).clip(-1e15, 1e15).astype(used.dtype)
         a = used[:, None] / (1 + t * t)
-        b = t * a
-        real, imag = [a, -b], [b, a]
-        if squares:
-            real, imag = [*real, a * a - b * b, -2 * a * b], [*imag, 2 * a * b, a * a - b * b]
-        causal = table.root.shape[-1] > len(x)
-        return xp.concatenate(real), xp.concatenate(imag) if causal else None
+        b = a * t
+        powers = [(a, b), (a * a - b * b, 2 * a * b)] if squares else [(a, b)]
+        rows = [part for re, im in powers for part in (re, -im)]
+        if not causal:
+            return rows
+        imag = [sign * part for re, im in powers for part in (im, re)]
+        return [xp.concatenate(pair, -1) for pair in zip(rows, imag, strict=True)]
 
-    real, imag = parts(table.x)
+    rows = parts(table.x, 1)
     if table.mirror:
-        other = parts(-table.x)
-        real = real + table.mirror * other[0]
-        imag = None if imag is None else imag - table.mirror * other[1]
-    shapes = (real if imag is None else xp.concatenate([real, imag], -1)) * table.root[:, None]
+        rows = [a + table.mirror * b for a, b in zip(rows, parts(-table.x, -1), strict=True)]
+    shapes: Any = 0
+    if xp is np:
+        shapes = np.stack(rows)
+    else:  # XLA fuses a choice better than a concatenation.
+        for k, row in enumerate(rows):
+            shapes = xp.where(np.arange(len(rows))[:, None, None] == k, row, shapes)
+    shapes = shapes.reshape(len(rows) * len(center), shapes.shape[-1]) * table.root[:, None]
     if not table.background.shape[1]:
         return shapes
+    shapes = shapes if xp is np else steering.table(shapes)
     return shapes - _product(_inner(shapes, table.background), table.background)
 
 
@@ -132,8 +139,8 @@ def step(table: Table, lines: Lines, damping: Any) -> tuple[Any, Any]:
     change = -xp.linalg.solve(_with_ridge(xp, lines.curvature, extra), lines.gradient)
     change = change.reshape(2, -1)
     shift, stretch = change / xp.maximum(abs(change).max(0), 1)
-    center = lines.center + shift * lines.scale
-    return center, xp.maximum(lines.scale * xp.exp(stretch), least_width(table, center))
+    center = lines.centers + shift * lines.widths
+    return center, xp.maximum(lines.widths * xp.exp(stretch), least_width(table, center))
 
 
 def candidates(table: Table, residual: Any, each: int) -> tuple[Any, Any]:
@@ -162,8 +169,8 @@ def candidates(table: Table, residual: Any, each: int) -> tuple[Any, Any]:
 def gains(table: Table, lines: Lines, used: Any, center: Any, scale: Any, ridge: Any) -> Any:
     """By how much each of these poles would lower the loss, if all heights adjust to it."""
     xp, count = table.xp, len(center)
-    old = _shapes(table, lines.center, lines.scale, used, squares=False)
-    new = _shapes(table, center, scale, xp.ones_like(scale), squares=False)
+    old = _shapes(table, lines.centers, lines.widths, used, squares=False)
+    new = _shapes(table, center, scale, xp.ones(count, used.dtype), squares=False)
     cross = _inner(old, new)
     known = xp.linalg.solve(_with_ridge(xp, _inner(old, old), ridge), cross)
     own, shared = (new * new).sum(-1), (new[:, :count] * new[:, count:]).sum(-1)

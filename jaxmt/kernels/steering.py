@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 
 def table(values: Array) -> Array:
-    """Keep a small table from being computed again for each row of a batch.
+    """Keep an array from being computed again for each row of a batch, or for each use.
 
     JAX 0.10 and earlier drop this barrier before they fuse.
     """
