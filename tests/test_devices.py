@@ -34,13 +34,13 @@ OTHERS = {
     "PW": lambda: jaxmt.PaleyWiener(4, jax.numpy.ones_like, (-1, 1)),
 }
 ROUTINE = {
-    "MT": set(VERBS),
+    "MT": set(VERBS) - {"solve second", "schrodinger", "fractional_laplacian"},
     "MT real": {"analyze", "synthesize", "to_complex", "differentiate", "hilbert"},
     "poles": {"analyze", "evaluate many"},
-    "poles real": {"synthesize", "differentiate"},
-    "poles causal": {"integrate"},
+    "poles real": {"differentiate"},
+    "poles causal": {"hilbert"},
     "FL": {"analyze", "evaluate few"},
-    "FL real": {"synthesize", "evaluate many"},
+    "FL real": {"evaluate many"},
     "Hermite": {"analyze", "evaluate few"},
     "PW": {"synthesize", "evaluate few", "fourier"},
 }

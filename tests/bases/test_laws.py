@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import variant
 from oracles import close, integral, random
 
 import jaxmt
@@ -29,8 +30,14 @@ ORTHONORMAL = {
     "PW": jaxmt.PaleyWiener(5, ramp, (-1, 2), LAM, omega=0.4),
 }
 ALL = ORTHONORMAL | {"Chromatic": jaxmt.Chromatic(5, ramp, (-1, 2), LAM, omega=0.4)}
-orthonormal = pytest.mark.parametrize("basis", ORTHONORMAL.values(), ids=ORTHONORMAL)
-every = pytest.mark.parametrize("basis", ALL.values(), ids=ALL)
+orthonormal, every = (
+    pytest.mark.parametrize(
+        "basis",
+        [variant(b) if name.startswith("poles ") else b for name, b in bases.items()],
+        ids=bases,
+    )
+    for bases in (ORTHONORMAL, ALL)
+)
 X = np.array([-7.0, -0.4, 0.3, 1.1, 30.0])
 
 

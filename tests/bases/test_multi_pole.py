@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from marks import variant
 from oracles import close, coherent_state, gaussian, random
 from scipy.special import dawsn, erf, wofz
 from verbs import verbs_for
@@ -16,7 +17,6 @@ LAM = np.array([-3 + 0.5j, 0.2 + 2j, 0.2 + 2j, 7 + 1j])
 DECADES = 1j * np.geomspace(1e-7, 1e6, 14)
 X = np.array([-1e6, -40, -3.1, 0, 0.2, 1.7, 7, 900])
 FORMS = {"complex": {}, "real": {"real": True}, "causal": {"causal": True}}
-forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
 
 @pytest.mark.parametrize("lam", [LAM, LAM.conj(), DECADES], ids=["above", "below", "decades"])
@@ -29,7 +29,7 @@ def test_values_equal_the_product(lam, rng):
     close(jaxmt.evaluate(basis, units, x).T / height, exact, 1e-11)
 
 
-@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("real", [variant(False), True])
 def test_one_pole_is_malmquist_takenaka(real, rng):
     def results(basis, c):
         rule = jaxmt.nodes(basis), jaxmt.weights(basis)
@@ -45,10 +45,10 @@ def test_one_pole_is_malmquist_takenaka(real, rng):
     [
         (LAM, 512, "complex", True, 1e-10),
         (LAM, 32, "real", False, 1e-4),
-        (1580 + LAM, 32, "complex", False, 1e-4),
-        (DECADES, 9, "causal", True, 1e-12),
+        variant(1580 + LAM, 32, "complex", False, 1e-4),
+        variant(DECADES, 9, "causal", True, 1e-12),
         (DECADES, 9, "real", False, 1e-4),
-        (np.arange(128) ** 2 - 0.01j, 2, "real", True, 1e-11),
+        variant(np.arange(128) ** 2 - 0.01j, 2, "real", True, 1e-11),
     ],
 )
 def test_round_trip(lam, rounds, form, double, tolerance, rng):
@@ -59,7 +59,7 @@ def test_round_trip(lam, rounds, form, double, tolerance, rng):
         assert (np.diff(jaxmt.nodes(basis)) * np.sign(lam[0].imag) > 0).all()
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-12), (False, 2e-5)])
+@pytest.mark.parametrize(("double", "tolerance"), [variant(True, 1e-12), (False, 2e-5)])
 def test_calculus_across_13_decades(double, tolerance):
     """Σ 1/(1 − ix/σ) over three of the poles, each judged on its own scale."""
     widths = DECADES.imag[[0, 6, 13], None]
@@ -79,7 +79,7 @@ def test_calculus_across_13_decades(double, tolerance):
     close([np.diag(own[2])[2], np.diag(own[3])[2]], exact[2:], tolerance)
 
 
-@pytest.mark.parametrize(("form", "sign"), [("real", 1), ("complex", -1)])
+@pytest.mark.parametrize(("form", "sign"), [("real", 1), variant("complex", -1)])
 def test_calculus_of_two_gaussians(form, sign):
     basis, x = (
         MultiPole(192, [-50 + 4j * sign, 50 + 4j * sign], **FORMS[form]),
@@ -139,7 +139,13 @@ def test_products_of_any_two_series_are_exact(rng):
 
 @pytest.mark.parametrize(
     "name",
-    ["analyze", "weights", "differentiate", "integrate", "cauchy", "fourier", "evolve"],
+    [
+        "analyze",
+        "weights",
+        "differentiate",
+        "cauchy",
+        *map(variant, ["integrate", "fourier", "evolve"]),
+    ],
 )
 def test_gradients_in_poles_that_coincide(name, rng):
     basis = MultiPole(6, LAM[1:], real=True)
@@ -180,6 +186,7 @@ def test_time_stepping():
     close(jaxmt.evaluate(real, heat[-1], x), gaussian(x / np.sqrt(2)) / np.sqrt(2), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_solve_with_many_diagonals():
     basis = MultiPole(240, np.linspace(-2, 2, 12) + 4j, real=True)
     source = jaxmt.expand(basis, lambda x: (3 - 4 * x**2) * gaussian(x))
@@ -187,9 +194,9 @@ def test_a_solve_with_many_diagonals():
     close(jaxmt.evaluate(basis, solution, X), gaussian(X), 1e-12)
 
 
-@forms
+@pytest.mark.parametrize("form", [variant("complex"), "real", variant("causal")])
 def test_every_verb_takes_every_form(form):
-    basis = MultiPole(4, LAM[:2].astype(np.complex64), **form)
+    basis = MultiPole(4, LAM[:2].astype(np.complex64), **FORMS[form])
     coeffs = np.zeros((0, 4), np.float32 if basis.real else np.complex64)
     for verb in verbs_for(basis).values():
         result = jax.eval_shape(verb, basis, coeffs)
@@ -207,7 +214,7 @@ def test_a_large_evaluate_holds_no_matrix():
     assert usage.temp_size_in_bytes < 200e6
 
 
-@pytest.mark.parametrize("form", ["real", "causal"])
+@pytest.mark.parametrize("form", ["real", variant("causal")])
 def test_amplitudes(form, rng):
     lam, heights = LAM[[0, 1, 3]].conj(), random(rng, (2, 3))
     basis = MultiPole(12, lam, **FORMS[form])

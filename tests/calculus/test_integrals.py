@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from marks import variant
 from oracles import close, gaussian, lorentzian
 
 import jaxmt
@@ -66,7 +67,7 @@ def test_a_certain_tail_diverges_however_small():
         assert jaxmt.integrate(basis, coeffs, 0) == np.inf
 
 
-@pytest.mark.parametrize("size", [64, 4096])
+@pytest.mark.parametrize("size", [64, variant(4096)])
 def test_a_slow_tail_is_never_infinite_and_never_silent(size):
     basis = MalmquistTakenaka(size, 2j, real=True)
     coeffs = jaxmt.expand(basis, lambda x: x * (1 + x**2) ** -1.25)

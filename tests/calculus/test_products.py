@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import variant
 from oracles import close, gaussian
 
 import jaxmt
@@ -60,7 +61,7 @@ def test_batches_must_broadcast():
         jaxmt.multiply(MalmquistTakenaka(4), np.ones(4), np.ones(1))
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-8), (False, 1e-2)])
+@pytest.mark.parametrize(("double", "tolerance"), [variant(True, 1e-8), (False, 1e-2)])
 def test_a_factor_that_magnifies_far_errors(double, tolerance):
     with jax.enable_x64(double):
         basis, u = jaxmt.approximate(gaussian)

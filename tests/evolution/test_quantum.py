@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import variant
 from oracles import close, coherent_state, random
 
 import jaxmt
@@ -102,7 +103,9 @@ def test_mistakes_are_named(changes, message):
 
 
 @pytest.mark.parametrize(
-    "basis", [jaxmt.FourierLaguerre(64, 0, 4j), MalmquistTakenaka(64, 4j)], ids=["FL", "MT"]
+    "basis",
+    [jaxmt.FourierLaguerre(64, 0, 4j), variant(MalmquistTakenaka(64, 4j))],
+    ids=["FL", "MT"],
 )
 def test_a_constant_in_the_potential_is_only_a_phase(basis):
     start = jaxmt.expand(basis, coherent_state(0, 1.0)) * np.array([[1], [0]])

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import variant
 from oracles import close, gaussian, lorentzian
 
 import jaxmt
@@ -99,10 +100,10 @@ def test_spare_modes_hold_derivatives_and_the_square(f, tol):
 @pytest.mark.parametrize(
     ("f", "tol", "limit", "double"),
     [
-        (lambda x: gaussian(x + 50) + gaussian(x - 50), 1e-10, 250, True),
+        variant(lambda x: gaussian(x + 50) + gaussian(x - 50), 1e-10, 250, True),
         (lambda x: jnp.exp(-abs(x - 0.3)), 1e-6, 600, True),
-        (lambda x: (1 + x**2) ** -0.65, 1e-9, 500, True),
-        (lambda x: x * lorentzian(x) + x / 300 * lorentzian(x / 300), 1e-10, 64, True),
+        variant(lambda x: (1 + x**2) ** -0.65, 1e-9, 500, True),
+        variant(lambda x: x * lorentzian(x) + x / 300 * lorentzian(x / 300), 1e-10, 64, True),
         (lambda x: jnp.stack([jnp.exp(-abs(x)), 1e-9 * (1 - 1j * x) ** -0.7]), 1e-4, 600, False),
     ],
     ids=["far apart", "kink", "slow tail", "two scales", "complex batch in single precision"],

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from marks import variant
 from oracles import close, gaussian, lorentzian
 from scipy.special import dawsn
 
@@ -23,7 +24,7 @@ def test_without_it_a_wild_result_is_reported():
         jaxmt.least_squares(BASIS, X, CLEAN + 1e-3 * NOISE)
 
 
-@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("double", [variant(True), False])
 def test_each_row_gets_its_own_penalty(double):
     y = np.stack([CLEAN + 1e-3 * NOISE, 1e9 * CLEAN, 1e-9 * NOISE, 0 * X])
     with jax.enable_x64(double):
@@ -38,10 +39,10 @@ def test_each_row_gets_its_own_penalty(double):
 @pytest.mark.parametrize(
     "basis",
     [
-        jaxmt.FourierLaguerre(48, 0.0, 3j, real=True),
+        variant(jaxmt.FourierLaguerre(48, 0.0, 3j, real=True)),
         jaxmt.Hermite(64),
         jaxmt.MultiPole(48, [3j, 2 + 1j]),
-        jaxmt.PaleyWiener(48, np.ones_like, (-1, 1), 0.15j),
+        variant(jaxmt.PaleyWiener(48, np.ones_like, (-1, 1), 0.15j)),
     ],
     ids=["FL", "Hermite", "poles", "PW"],
 )

@@ -5,6 +5,7 @@ import mpmath as mp
 import numpy as np
 import oracles
 import pytest
+from marks import variant
 from oracles import close, gaussian, random
 
 import jaxmt
@@ -124,7 +125,7 @@ def exactly(matrix, y, weights):
         )[:, 0]
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("double", [False, variant(True)])
 def test_weights_of_any_range(double, rng):
     x, y = np.append([0, 0], rng.normal(size=28)).astype(np.float32), random(rng, 30)
     y, weights = y.astype(np.complex64), np.ones((5, 30), np.float32)
@@ -138,7 +139,7 @@ def test_weights_of_any_range(double, rng):
             close(ratio, exact / abs(np.array(exact)).max(-1)[:, None], 1e-12 if double else 1e-4)
 
 
-@pytest.mark.parametrize("points", [12, 3], ids=["overdetermined", "underdetermined"])
+@pytest.mark.parametrize("points", [12, variant(3)], ids=["overdetermined", "underdetermined"])
 def test_gradients_with_a_pinned_point(points, rng):
     """In double precision a weight of 1e7 pins as well, and takes the other method."""
     x, y = np.linspace(-2, 3, points), rng.normal(size=points)

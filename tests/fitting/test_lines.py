@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from marks import variant
 from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
@@ -63,7 +64,7 @@ def test_a_batch_in_single_precision_at_an_offset_and_its_scatter(rng, single):
     close(jax.vmap(lambda fit: fit.predict(1580.0))(result), lines(0.0).real[0] + 5, 0.01)
 
 
-@pytest.mark.parametrize("form", ["causal", "complex"])
+@pytest.mark.parametrize("form", ["causal", variant("complex")])
 def test_complex_lines_below_the_axis_with_gaps(form):
     basis = MultiPole(3 if form == "causal" else 6, [-1j] * 3, causal=form == "causal")
     y, weights = np.stack([lines(X).conj() + 1j, 2j * lines(X).conj()], 1), np.ones((300, 2))
@@ -74,7 +75,7 @@ def test_complex_lines_below_the_axis_with_gaps(form):
     close(result.predict(X[9:]), y[9:], 1e-8)
 
 
-@pytest.mark.parametrize("form", [{"real": True}, {}, {"causal": True}])
+@pytest.mark.parametrize("form", [{"real": True}, variant({}), variant({"causal": True})])
 def test_the_known_slopes_of_poles_equal_automatic_ones(form, rng):
     basis = MultiPole(12, LAM.conj(), **form)
     data = Samples(
@@ -109,8 +110,8 @@ def test_derivatives_in_the_data_with_poles_and_a_background(rng):
     ("basis", "shape"),
     [
         (LINE, lorentzian),
-        (jaxmt.FourierLaguerre(2, 1.0, real=True), lambda t: ((1 - 1j * t) ** -1.5).real),
-        (jaxmt.Hermite(1), lambda t: gaussian(t) ** 0.5),
+        variant(jaxmt.FourierLaguerre(2, 1.0, real=True), lambda t: ((1 - 1j * t) ** -1.5).real),
+        variant(jaxmt.Hermite(1), lambda t: gaussian(t) ** 0.5),
     ],
     ids=["MT", "FL", "Hermite"],
 )

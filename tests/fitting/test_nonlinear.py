@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from marks import variant
 from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
@@ -128,7 +129,7 @@ def test_mistakes_are_named(options, message):
         jaxmt.fit(LINE, X, X, **options)
 
 
-@pytest.mark.parametrize(("width", "height"), [(1e-15, 1), (1, 1e20), (1e15, 1e-20)])
+@pytest.mark.parametrize(("width", "height"), [(1e-15, 1), (1, 1e20), variant(1e15, 1e-20)])
 def test_extreme_units_in_single_precision(width, height, rng, single):
     y = (lorentzian((X - 1) / 2) + 1e-2 * rng.normal(size=600)).astype(np.float32)
 
