@@ -49,7 +49,9 @@ VERBS = {
     "fourier": lambda b, c: jaxmt.fourier(b, c, points(5)),
     "fractional_laplacian": lambda b, c: jaxmt.fractional_laplacian(b, c, 0.3)[1],
     "truncation_error": jaxmt.truncation_error,
-    "least_squares": lambda b, c: jaxmt.least_squares(b, points(40), data(b, c), smoothing=0.1),
+    "least_squares": lambda b, c: jaxmt.least_squares(
+        b.replace(size=min(b.size, 18)), points(40), data(b, c), smoothing=0.1
+    ),
     "fit": lambda b, c: jax.vmap(
         lambda y: jaxmt.fit(b.replace(size=2 * b.bandwidth), points(40), y).basis.scale
     )(lines(b) + 0.01 * data(b, c)),

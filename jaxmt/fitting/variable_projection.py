@@ -167,9 +167,14 @@ def resolution(basis: Basis, model: Model, points: int) -> Array:
 def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
     """`basis`, a minimum of the loss, with the derivatives that this implies."""
 
+    # The other leaves stay outside. Under `vmap` they have no batch axis, and a rule that
+    # gave them one would disagree with its function.
+    def learnt(basis: Basis) -> dict[str, Array]:
+        return {name: basis.leaves[name] for name in names}
+
     @jax.custom_jvp
-    def minimum(basis: AnyBasis, data: Samples) -> AnyBasis:
-        return basis
+    def minimum(basis: Basis, data: Samples) -> dict[str, Array]:
+        return learnt(basis)
 
     def slope(step: Array, basis: Basis, data: Samples) -> Array:
         def rows(moved: Basis, data: Samples) -> Array:
@@ -180,8 +185,8 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         return gradient.sum(tuple(range(gradient.ndim - 1)))
 
     @minimum.defjvp
-    def minimum_jvp(primals: Any, tangents: Any) -> tuple[AnyBasis, AnyBasis]:
-        basis, data = minimum(*primals), primals[1]
+    def minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        basis, data = primals[0].with_fields(**minimum(*primals)), primals[1]
         zero = vary_like(no_step(basis, names), lambda: basis)
         _, change = jax.linearize(slope, zero, basis, data)
         still = jax.tree.map(jnp.zeros_like, (basis, data))
@@ -189,6 +194,7 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         inverse = jnp.linalg.pinv(hessian)
         step = -matmul(inverse, change(zero, *tangents))
         basis = steering.wait_for(basis, inverse)
-        return basis, jax.jvp(lambda b, s: move(b, names, s), (basis, zero), (tangents[0], step))[1]
+        moved = jax.jvp(lambda b, s: move(b, names, s), (basis, zero), (tangents[0], step))[1]
+        return learnt(basis), learnt(moved)
 
-    return minimum(basis, data)
+    return basis.with_fields(**minimum(basis, data))

@@ -107,6 +107,29 @@ def test_derivatives_are_those_of_the_minimum(rng):
     np.testing.assert_allclose(with_slope(0.0)[1], difference, rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("basis", "learn"),
+    [
+        (FourierLaguerre(2, 0.5, real=True), "lam"),
+        variant(MalmquistTakenaka(2, omega=0.1), "lam"),
+        variant(MalmquistTakenaka(2, 0.1 + 1j, real=True), "scale"),
+    ],
+    ids=["alpha", "omega", "center"],
+)
+def test_gradient_of_a_batch_that_shares_a_leaf_it_does_not_learn(basis, learn, rng):
+    y, direction = gaussian(X / np.array([[1], [2]])), rng.normal(size=(2, 600))
+    shared = next(name for name in reversed(basis.leaves) if name != "scale")
+
+    def along(h):
+        start = basis.replace(**{shared: basis.leaves[shared] + h})
+        result = jax.vmap(lambda y: jaxmt.fit(start, X, y, learn=learn))(y + h * direction)
+        return result.basis.scale.sum() + result.coeffs.real.sum()
+
+    with_slope = jax.jit(jax.value_and_grad(along))
+    difference = (with_slope(1e-3)[0] - with_slope(-1e-3)[0]) / 2e-3
+    np.testing.assert_allclose(with_slope(0.0)[1], difference, rtol=1e-3)
+
+
 def test_the_fused_model_equals_the_plain_one(rng):
     args = jnp.asarray(random(rng, (2, 30))), list(random(rng, (3, 2, 30))), random(rng, 30)
     for fast, plain in zip(
