@@ -3,6 +3,6 @@
 import pytest
 
 
-def variant(*values, id=None):
-    """A case that repeats a routine one in another form, family or precision."""
-    return pytest.param(*values, id=id, marks=pytest.mark.exhaustive)
+def variant(*values):
+    """A further case of a routine test: another verb, form, family or precision."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
