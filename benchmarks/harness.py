@@ -1,11 +1,21 @@
 """Timing and reporting that all benchmarks share."""
 
+import ctypes
+import platform
 import time
 
 import jax
 import numpy as np
 
 rng = np.random.default_rng(0)
+
+
+def keep_freed_memory():
+    """For both sides alike. Otherwise a job with arrays of 8 MB or more may take fresh pages
+    from the kernel in each call, and four times as long."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in {-1: 2**31 - 1, -2: 2**27, -4: 0}.items():  # trim, top pad, mmap count
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def random(shape, dtype):
@@ -23,21 +33,36 @@ def seconds(job, repeats=1):
     return (time.perf_counter() - start) / repeats
 
 
+def settled(job, repeats):
+    """The time of a job, once the threads of the one before have stopped spinning."""
+    start, took = time.perf_counter(), seconds(job)
+    if took > 0.5:
+        return took
+    while time.perf_counter() - start < 0.03:
+        seconds(job)
+    return seconds(job, repeats)
+
+
 def race(*jobs, rounds=21, repeats=1):
     """Median warm times. The jobs take turns, so that a slow spell hits them all."""
     for job in jobs:
         seconds(job)
-    times = []
-    for _ in range(rounds):
-        # The first call after a switch meets another library's spinning threads.
-        times.append([min(seconds(job, repeats), seconds(job, repeats)) for job in jobs])
-    return np.median(times, axis=0)
+    return np.median([[settled(job, repeats) for job in jobs] for _ in range(rounds)], axis=0)
 
 
 def compiled(function, *args):
     """A call of `function` under `jit`, with all of `args` as arguments on the device."""
     function, args = jax.jit(function), jax.device_put(args)
     return lambda: function(*args)
+
+
+def first_call(function, *args):
+    """The median time to trace, compile and run."""
+    times = []
+    for _ in range(3):
+        jax.clear_caches()
+        times.append(seconds(compiled(function, *args)))
+    return float(np.median(times))
 
 
 def megabytes(function, *args):

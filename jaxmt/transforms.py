@@ -1,7 +1,7 @@
 """Between functions, values and coefficients."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,9 @@ from jax import Array
 from jaxmt.arguments.axes import at_points, axis_last
 from jaxmt.arguments.conversion import Data, integer
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
-from jaxmt.bases.basis import MAX_ORDER, AnyBasis, Basis, require_basis
+from jaxmt.bases.basis import MAX_ORDER, AnyBasis, Basis, Method, require_basis
 from jaxmt.bases.capabilities import Local, Orthonormal, RealForm
+from jaxmt.bases.fast_series import FastSeries
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import norm_share
 from jaxmt.kernels.loops import in_chunks
@@ -111,13 +112,17 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
 
 
 @coefficient_verb
-def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int = 0) -> Array:
+def evaluate(
+    basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int = 0, method: Method = "auto"
+) -> Array:
     """Σ cₙφₙ(x) at any real x. The axes of `x` take the place of `axis`.
 
     With an `order`, it is that derivative of the series: exact, with nothing projected away.
 
-    Large Malmquist–Takenaka and Fourier–Laguerre jobs take O(size·log size + points)
-    time and memory for each row, also in reverse mode. Others are a matrix product.
+    `method="matrix"` is a product with the basis functions. `"fft"` takes O(size·log size +
+    points) time and memory for each row, also in reverse mode, and is for Malmquist–Takenaka,
+    `MultiPole` and Fourier–Laguerre. Its gradient adds by scatter, which a GPU may order
+    differently from run to run. `"auto"` chooses by the device and the job, `vmap` included.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> coeffs = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -127,12 +132,16 @@ def evaluate(basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int
     0.5
     """
     x = real_array(x, "x", "The order is evaluate(basis, coeffs, x). Off the axis, use `cauchy`.")
+    if method not in get_args(Method):
+        raise ValueError(f'`method` must be "auto", "matrix" or "fft", but got {method!r}.')
+    if method == "fft":
+        FastSeries.require(basis, 'method="fft"')
     if integer(order, "order", 0, MAX_ORDER):
         basis, coeffs = basis.resize(coeffs, basis.widened(order).size)
         slope = basis.first_derivative()
         for _ in range(order):
             coeffs = bands.apply(slope, coeffs)
-    return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x), x)
+    return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x, method), x)
 
 
 @coefficient_verb

@@ -12,12 +12,14 @@ from jaxmt.bases.capabilities import (
     Refinable,
     Spectrum,
 )
+from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
 from jaxmt.bases.frame import Framed, FramedOrthonormal, FramedSpectrum
 from jaxmt.bases.leaves import Interval, Leaf, Scale
 
 __all__ = [
     "Basis",
+    "FastSeries",
     "Framed",
     "FramedOrthonormal",
     "FramedSpectrum",

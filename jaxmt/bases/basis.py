@@ -1,7 +1,7 @@
 """What every verb may ask of every basis, on the x-line."""
 
 import abc
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxmt.kernels.arrays import as_complex, matmul, pad
 from jaxmt.kernels.loops import in_chunks
 
 MAX_ORDER = 32  # Compile time grows with its square, and rounding errors with size^order.
+
+Method = Literal["auto", "matrix", "fft"]
 
 
 class Basis(Parameters, abc.ABC):
@@ -126,8 +128,8 @@ class Basis(Parameters, abc.ABC):
         """How many numbers `functions` holds for each point."""
         return self.size
 
-    def evaluate(self, coeffs: Array, x: Array) -> Array:
-        """The series at x of shape (points,)."""
+    def evaluate(self, coeffs: Array, x: Array, method: Method = "auto") -> Array:
+        """The series at x of shape (points,). Only a `FastSeries` has a choice of method."""
         return in_chunks(lambda x: matmul(coeffs, self.functions(x).T), x, self.workspace)
 
     def first_derivative(self) -> bands.Bands:

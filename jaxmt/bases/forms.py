@@ -8,11 +8,15 @@ import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmt.bases.capabilities import RealForm
-from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to
+from jaxmt.kernels import steering
+from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to, times
 from jaxmt.kernels.bands import Bands, on_pairs
+
+_EVEN = np.array([[True], [False]])
 
 
 class TwoSided(RealForm):
@@ -56,7 +60,20 @@ class TwoSided(RealForm):
         return interleave(modes.real, -modes.imag) if self.real else modes
 
     def columns(self, values: Array) -> Array:
-        return interleave(values.real, values.imag) if self.real else values
+        if not self.real:
+            return values
+        # The points stay innermost, where a loop over them vectorises.
+        pairs = jnp.where(_EVEN, values.real.T[:, None], values.imag.T[:, None])
+        return pairs.reshape(self.size, values.shape[0]).T
+
+    def by_rounds(self, first: Array, waves: Array) -> Array:
+        """The functions for the modes waves[r]·first[k], with the points along the last axes."""
+        count, waves = len(first) * len(waves), steering.table(waves)[:, None]
+        if not self.real:
+            return times(waves, steering.table(first)).reshape(count, first.shape[1]).T
+        first = jnp.where(_EVEN, first[:, None], -1j * first[:, None])
+        first = steering.table(first.reshape(2 * len(first), first.shape[-1]))
+        return times(waves, first).real.reshape(2 * count, first.shape[1]).T
 
     def first_derivative(self) -> Bands:
         return on_pairs(self.mode_derivative()) if self.real else self.mode_derivative()

@@ -14,13 +14,14 @@ from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.leaves import Interval
 from jaxmt.bases.single_pole import SinglePole, envelope
-from jaxmt.kernels import connection, graded_rule
+from jaxmt.kernels import connection, graded_rule, steering
 from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import cast, counting, times
+from jaxmt.kernels.arrays import cast, counting, matmul, times
+from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.recurrences import szego
 from jaxmt.kernels.series import fourier_series
 
-_PLAIN_SIZE = 64  # Up to here a matrix from the recurrence is as fast, and compiles sooner.
+_RECURRENCE = 72  # Up to this many modes, their serial recurrence is faster and compiles sooner.
 
 
 class FourierLaguerre(SinglePole):
@@ -72,16 +73,19 @@ class FourierLaguerre(SinglePole):
     def laguerre_order(self) -> Array:
         return self.alpha
 
-    def standard_values(self, t: Array) -> Array:
+    def _upper(self, t: Array, phases: Array) -> Array:
+        """phasesₙ·Φₙ(t)/iⁿ for n ≥ 0."""
         alpha, count = self.alpha, self.modes.stop
-        phases = self._phases(1) * connection.first_height(alpha)
+        phases = phases * connection.first_height(alpha)
         if count == 1:
-            upper = times(envelope(t, alpha)[:, None], phases)
-        else:
-            # Half of the envelope waits until Πₙ has grown, lest it underflow on its own.
-            half = envelope(t, alpha / 2)
-            upper = szego(cis(turns(t)), half, alpha, count)
-            upper = times(times(upper, phases), times(half, 1 - 1j * t)[:, None])
+            return times(envelope(t, alpha)[:, None], phases)
+        # Half of the envelope waits until Πₙ has grown, lest it underflow on its own.
+        half = envelope(t, alpha / 2)
+        upper = szego(cis(turns(t)), half, alpha, count)
+        return times(times(upper, phases), times(half, 1 - 1j * t)[:, None])
+
+    def standard_values(self, t: Array) -> Array:
+        upper = self._upper(t, self._phases(1))
         return self.with_mirror(upper, upper)
 
     def couplings(self) -> tuple[Array, Array]:
@@ -97,17 +101,27 @@ class FourierLaguerre(SinglePole):
 
     def _powers(self, sides: Array) -> tuple[Array, Array]:
         lowest, steps = self._lowered()
+        if self.modes.stop <= _RECURRENCE:
+            return connection.powers_by_samples(times(sides, self._phases(1)), self.alpha), lowest
         lowered = connection.lower_alpha(times(sides, self._phases(-1)), lowest, steps)
         return connection.to_powers(lowered, lowest), lowest
 
-    def _prefers_series(self, rows: int, points: int) -> bool:
-        return self.size > 16 and super()._prefers_series(rows, points)
-
-    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
+    def _series(self, modes: Array, t: Array, job: Job) -> Array:
         powers, lowest = self._powers(self.split(modes))
         k, _ = counting(0, powers.shape[-1], t.dtype)
-        sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0, tangent)
+        sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0, job)
         return self.sum_sides(times(sides, envelope(t, lowest)))
+
+    def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
+        size, sides = self.size, rows * (1 if self.real else 2)
+        by_matrix = size * (100 / copies + 3.6 * sides + points * (3.4 + 0.04 * sides))
+        to_powers = 1.8 * size**2 if self.modes.stop <= _RECURRENCE else 29 * size * sides
+        for_a_side = 1000 + 4 * points + 61 * (points * size) ** 0.5 + 23 * size
+        return by_matrix, 1e5 / copies + to_powers + 8 * points + sides * for_a_side
+
+    def prefers_fft(self, rows: int, points: int, job: Job) -> bool:
+        too_serial = job.platform != "cpu" and self.modes.stop > _RECURRENCE
+        return too_serial or super().prefers_fft(rows, points, job)
 
     # The transform. Analysis is the adjoint of synthesis under the graded rule.
 
@@ -138,22 +152,38 @@ class FourierLaguerre(SinglePole):
         )
         return jnp.concatenate([left, left[::-1].conj()])
 
+    def _on_half(self) -> Array:
+        """Φₙ/iⁿ for n ≥ 0 at the nodes t < 0. Its real part is even, and the other is odd."""
+        return self._upper(self.standard_rule()[0][: self.node_count // 2], jnp.ones(1, self.dtype))
+
     def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
-        if self.size <= _PLAIN_SIZE:
-            return super().standard_synthesize(coeffs, factor)
-        powers, lowest = self._powers(self.split(self.to_modes(coeffs)))
+        sides = self.split(self.to_modes(coeffs))
+        if self.modes.stop <= _RECURRENCE:
+            sides, matrix = times(sides, self._phases(1)), self._on_half().T
+            even = matmul(self.in_form(self.sum_sides(sides)), matrix.real)
+            odd = matmul(self.in_form(self.sum_sides(1j * sides)), matrix.imag)
+            return times(jnp.concatenate([even + odd, (even - odd)[..., ::-1]], -1), factor)
+        powers, lowest = self._powers(sides)
         sides = graded_rule.polynomial_at_nodes(powers, self._length)
-        values = self.sum_sides(times(sides, self._envelope_at_nodes(lowest)))
-        return times(self.in_form(values), factor)
+        values = self.sum_sides(times(sides, steering.table(self._envelope_at_nodes(lowest))))
+        return times(self.in_form(values), steering.table(factor))
 
     def standard_analyze(self, values: Array, factor: Array) -> Array:
-        if self.size <= _PLAIN_SIZE:
-            return super().standard_analyze(values, factor)
+        factor = factor * self.standard_rule()[1]
+        if self.modes.stop <= _RECURRENCE:
+            left, right = jnp.split(times(values, steering.table(factor)), 2, -1)
+            matrix, right = self._on_half(), right[..., ::-1]
+            even, odd = matmul(left + right, matrix.real), matmul(left - right, matrix.imag)
+            sides = self._sides_of(even) - 1j * self._sides_of(odd)
+            return self.from_modes(self.join(times(sides, self._phases(-1))))
         lowest, steps = self._lowered()
-        values = times(values, factor * self.standard_rule()[1])
-        sides = values[..., None, :] if self.real else jnp.stack([values, values.conj()], -2)
-        sides = times(sides, self._envelope_at_nodes(lowest).conj())
+        factors = times(self._sides_of(factor), self._envelope_at_nodes(lowest).conj())
+        sides = times(self._sides_of(values), steering.table(factors))
         count = self.modes.stop + connection.MAX_STEPS
         powers = graded_rule.polynomial_at_nodes_adjoint(sides, self._length, count)
         sides = connection.raise_alpha(connection.to_powers_adjoint(powers, lowest), lowest, steps)
         return self.from_modes(self.join(times(sides, self._phases(1))))
+
+    def _sides_of(self, values: Array) -> Array:
+        """What the modes n ≥ 0 are to be matched with, for each side."""
+        return values[..., None, :] if self.real else jnp.stack([values, values.conj()], -2)

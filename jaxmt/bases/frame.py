@@ -45,10 +45,13 @@ class Framed(Basis):
     def amplitude(self, t: Array) -> Array:
         """The factor from Φₙ(t) to φₙ(x), with `mode_weight`."""
         size = self.mode_weight * inverse_root(self.scale)
-        if self.omega is None:
-            return size
+        return size if self.omega is None else times(self.wave(t), size)
+
+    def wave(self, t: Array) -> Array:
+        """exp(iωx), for a basis with `omega`."""
+        assert self.omega is not None
         frequency = self.omega / (2 * math.pi)
-        return times(cis(frequency * self.center) * cis(frequency * self.scale * t), size)
+        return cis(frequency * self.center) * cis(frequency * self.scale * t)
 
     @property
     def twist(self) -> Array:

@@ -11,7 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 from jaxmt.bases.capabilities import Refinable
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
 from jaxmt.kernels.arrays import as_complex, cast, matmul, phases, times
-from jaxmt.kernels.recurrences import three_term
+from jaxmt.kernels.recurrences import hermite
 
 _MAX_GRID = 4096
 
@@ -57,8 +57,7 @@ class Hermite(FramedOrthonormal, FramedSpectrum, Refinable):
         return b, jnp.zeros_like(b)
 
     def standard_values(self, t: Array) -> Array:
-        t = jnp.where(abs(t) > 1e5, 1e5, t)  # every function has underflowed by there
-        return three_term(-t, -t * t / 2 - math.log(math.pi) / 4, *self.couplings())
+        return hermite(t, self.size)
 
     def standard_spectra(self, eta: Array) -> Array:
         return times(self.standard_values(eta), phases(-1, self.size, self.dtype))

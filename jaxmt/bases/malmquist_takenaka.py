@@ -16,6 +16,7 @@ from jaxmt.bases.single_pole import SinglePole, envelope
 from jaxmt.kernels import steering
 from jaxmt.kernels.angles import cis, polar, turns
 from jaxmt.kernels.arrays import cast, counting, pad_to, powers_of_i, times
+from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.series import difference_quotient, fourier_series
 
 _ROOT_PI = math.sqrt(math.pi)
@@ -74,14 +75,33 @@ class MalmquistTakenaka(SinglePole, Lines):
         waves = times(cis(turns(t)[:, None] * cast(n, t.dtype)), phases)
         return times(waves, self._envelope(t)[:, None])
 
+    def functions(self, x: Array) -> Array:
+        if len(self.modes) <= 4:
+            return super().functions(x)
+        # Two short tables of waves, for n modulo a block and for the rest, give all the others.
+        block, (t, far) = 4 << max((len(self.modes).bit_length() - 5) // 2, 0), self.standardise(x)
+        low, high = self.modes.start // block, -(-self.modes.stop // block)
+        inner, outer = (np.arange(*ends)[:, None] for ends in [(block,), (low, high)])
+        envelope = times(self._envelope(t), jnp.where(far, 0, self.amplitude(t) / _ROOT_PI))
+        u = turns(t)
+        first = times(cis(cast(inner, t.dtype) * u), cast(powers_of_i(inner, np), t.dtype))
+        values = self.by_rounds(times(first, envelope), cis(cast(block * outer, t.dtype) * u))
+        return values[:, self.modes.start - low * block :][:, : self.size]
+
     def couplings(self) -> tuple[Array, Array]:
         n = cast(self._indices()[0], self.dtype) + (0 if self.delta is None else self.delta)
         return (n + 1) / 2, n + 0.5
 
-    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
+    def _series(self, modes: Array, t: Array, job: Job) -> Array:
         n, xp = self._indices()
         modes = times(modes, cast(powers_of_i(n, xp) / _ROOT_PI, t.dtype))
-        return times(fourier_series(modes, turns(t), self.modes.start, tangent), self._envelope(t))
+        return times(fourier_series(modes, turns(t), self.modes.start, job), self._envelope(t))
+
+    def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
+        size, parts = self.size, 1 if self.real else 2
+        by_matrix = points * (6 * size**0.5 + size * (0.9 + 0.05 * rows * parts))
+        for_a_row = 6 * points + 44 * (points * size) ** 0.5 + 5 * size * parts
+        return by_matrix, 17e3 / copies + 6 * points + rows * for_a_row
 
     def _powers(self, sides: Array) -> tuple[Array, None]:
         return sides * self._phases(-1) / _ROOT_PI, None

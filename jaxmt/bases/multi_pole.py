@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmt.arguments.accuracy import CURES, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
 from jaxmt.bases.capabilities import PoleSlopes, Spectrum
+from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.lines import Lines
 from jaxmt.kernels import bands, blaschke, panels, steering
 from jaxmt.kernels.angles import cis, polar, standardise
@@ -31,13 +32,15 @@ from jaxmt.kernels.arrays import (
     times,
 )
 from jaxmt.kernels.blaschke import Points
-from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.deferred import Job
+from jaxmt.kernels.loops import extent, in_chunks
 from jaxmt.kernels.series import fourier_series, power_series
+from jaxmt.kernels.settings import own_rules
 
 MAX_POLES = 128
 
 
-class MultiPole(Lines, Spectrum, PoleSlopes):
+class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
     """The Malmquist–Takenaka system with K poles, for features at many places and scales.
 
     φₙ(x) = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ), with tₖ = (x − μₖ)/σₖ,
@@ -111,30 +114,47 @@ class MultiPole(Lines, Spectrum, PoleSlopes):
 
     def functions(self, x: Array) -> Array:
         values, angle = blaschke.first_round(self.center, self.scale, Points(x))
-        if self._rounds > 1:
-            values = times(self._waves(angle)[:, None], values).reshape(self.modes.stop, len(x))
-        values = times(values.T, self.mode_weight * phases(1, self.modes.stop, self.dtype))
-        return self.columns(self.with_mirror(values, values))
+        turns = phases(1, self.modes.stop, self.dtype)[:, None]
+        values = times(values, self.mode_weight * turns[: self.pole_count])
+        if self._rounds == 1:
+            return self.columns(self.with_mirror(values.T, values.T))
+        values = self.by_rounds(values, times(self._waves(angle), turns[:: self.pole_count]))
+        return self.with_mirror(values, values)
 
-    def _series(self, coeffs: Array, x: Array) -> Array:
+    def _series(self, coeffs: Array, x: Array, job: Job) -> Array:
         """The series at x[0] + x[1], holding K numbers for each row at a few points at a time."""
         powers = self._by_round(coeffs) * self.mode_weight
-        rows = math.prod(powers.shape[:-1])
-        by_fft = self._rounds > 64 and x.shape[-1] > 64
+        rows = extent(job.rows, *powers.shape[:-1])
+        with_waves, with_fft = self._sum_costs(rows, extent(job.points, x.shape[-1]))
+        by_fft = with_fft < with_waves and self._rounds > (8 if job.platform == "cpu" else 256)
 
         def piece(x: Array) -> Array:
             first, angle = blaschke.first_round(self.center, self.scale, Points(*x))
             sums = (
-                fourier_series(powers, angle, 0) if by_fft else matmul(powers, self._waves(angle))
+                fourier_series(powers, angle, 0, job)
+                if by_fft
+                else matmul(powers, self._waves(angle))
             )
             return self.in_form(self.sum_sides(times(sums, first).sum(-2)))
 
-        return in_chunks(piece, x, 4 * (rows + self.pole_count) + (0 if by_fft else self._rounds))
+        width = 4 * (rows + self.pole_count) + (0 if by_fft else self._rounds)
+        return in_chunks(piece, x, width * job.points * job.copies)
 
-    def evaluate(self, coeffs: Array, x: Array) -> Array:
-        if math.prod(coeffs.shape[:-1]) >= self._rounds:
-            return super().evaluate(coeffs, x)
-        return self._series(coeffs, x[None])
+    def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:
+        return self._series(coeffs, x[None], job)
+
+    def _sum_costs(self, series: int, points: int) -> tuple[float, float]:
+        """Rough nanoseconds for this many power series in B: with `_waves`, and by FFT."""
+        rounds = self._rounds
+        return points * rounds * (1.5 + 0.45 * series), series * (9 * points + 270 * rounds)
+
+    def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
+        size, count = 2 * self.modes.stop, self.pole_count
+        parts = rows * (1 if self.real else 2)
+        by_matrix = size * (2.3 * parts + points * (1.6 + 0.047 * parts)) + 1.2 * points * parts
+        series = count * (rows if self.causal else parts)
+        sums = min(self._sum_costs(series, points)) + 2.1 * series * points
+        return by_matrix, 7e4 / copies + 15 * count * points + sums
 
     def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:
         # Only the last round, from pole k on, can leave the span by one more pole there.
@@ -160,7 +180,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes):
             lower = sides[..., -1, :].conj()
             return jnp.where(upper, sides[..., 0, :], 0 * lower if self.causal else lower)
 
-        return in_chunks(piece, z, 4 * math.prod(powers.shape[:-1]) + self.pole_count)
+        return in_chunks(piece, z, 4 * extent(*powers.shape[:-1]) + self.pole_count)
 
     def mode_derivative(self) -> bands.Bands:
         main, below = blaschke.derivative_entries(self.center, self.scale, self._rounds)
@@ -240,7 +260,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes):
         def rest(anchor: Array, offset: Array) -> Array:
             t = ((anchor - center[k]) + offset) / width[k]
             slow = jnp.where(abs(t) > 1, 1 / (t + 1 / t), t / (1 + t * t)) / width[k]
-            return self._series(coeffs, jnp.stack([anchor, offset])) - tail * slow
+            return self._series(coeffs, jnp.stack([anchor, offset]), Job()) - tail * slow
 
         return panels.interpolate(rest, ends), tail, center[k], width[k]
 
@@ -268,6 +288,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes):
 _fourier = jax.custom_jvp(MultiPole._transform)
 
 
+@own_rules
 def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each derivative is the transform of another series. Those of the panels would not settle.
 
@@ -281,7 +302,9 @@ def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         wide = basis.widened(1)
         x = jnp.stack(wide._grid()[0])
         now = {name: basis.leaves[name] for name in moving}
-        change = jax.jvp(lambda new: basis.with_fields(**new)._series(coeffs, x), (now,), (moving,))
+        change = jax.jvp(
+            lambda new: basis.with_fields(**new)._series(coeffs, x, Job()), (now,), (moving,)
+        )
         parts.append(_fourier(wide, wide.analyze(change[1]), xi))
     return _fourier(*primals), sum(parts[1:], parts[0])
 
@@ -291,7 +314,7 @@ _fourier.defjvp(_fourier_jvp, symbolic_zeros=True)
 
 def _mix(matrices: Array, values: Array, diagonal: bool = False) -> Array:
     """Σⱼ matrices[k, j, m]·values[..., j, m]."""
-    matrices = lax.complex(*(steering.computed_once(a, a) for a in (matrices.real, matrices.imag)))
+    matrices = steering.table(matrices)
     if diagonal:
         return times(values, jnp.diagonal(matrices).T)
     if len(matrices) > blaschke.FEW_POLES:

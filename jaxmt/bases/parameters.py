@@ -119,7 +119,7 @@ class Parameters(Tree):
             valid &= (jnp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
             leaves[name] = leaf
         valid &= jnp.ptp(jnp.sign(leaves["scale"])) == 0
-        return self.with_fields(**{k: v * jnp.where(valid, 1, jnp.nan) for k, v in leaves.items()})
+        return self.with_fields(**{k: v / jnp.where(valid, 1, jnp.nan) for k, v in leaves.items()})
 
     def nan_if_invalid(self, result: Array) -> Array:
         """A result that depends on no leaf, or NaN if `cast` found one invalid."""

@@ -11,21 +11,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.conversion import Data
-from jaxmt.bases.basis import Basis
+from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
+from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
 from jaxmt.kernels import bands, connection
 from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import pad, phases, times
-from jaxmt.kernels.loops import CHUNK_ENTRIES
+from jaxmt.kernels.arrays import cast, pad, phases, times
+from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.powers import divide, one_sided_power, relative
 from jaxmt.kernels.recurrences import laguerre
 from jaxmt.kernels.series import power_series
+from jaxmt.kernels.settings import own_rules
 
 
 def envelope(t: Array, alpha: Array | None) -> Array:
@@ -41,7 +44,9 @@ def envelope(t: Array, alpha: Array | None) -> Array:
     return times(top, 1 / (1 + t * t))
 
 
-class SinglePole(TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, LaguerreSpectra):
+class SinglePole(
+    TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, LaguerreSpectra, FastSeries
+):
     """A two-sided family in the frame of one λ."""
 
     def initialise(self, size: int, lam: Data, *, real: bool = False, **fields: Any) -> None:
@@ -61,8 +66,8 @@ class SinglePole(TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, Laguerr
         """p and α′ such that Σ sidesₙΦₙ = envelope(t, α′)·Σ pₖ(−z)ᵏ."""
 
     @abc.abstractmethod
-    def _series(self, modes: Array, t: Array, tangent: bool) -> Array:
-        """The series of the Φₙ at any points, by FFT. `tangent` hints at a transpose."""
+    def _series(self, modes: Array, t: Array, job: Job) -> Array:
+        """The series of the Φₙ at any points, by FFT."""
 
     def _phases(self, sign: int) -> Array:
         """i^(sign·n) for the modes n ≥ 0."""
@@ -96,54 +101,83 @@ class SinglePole(TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, Laguerr
         factor = jnp.where(far, 0, self.amplitude(t) / (2 if self.real else 1))
         return times(jnp.where(upper, sides[..., 0, :], sides[..., -1, :].conj()), factor)
 
-    def _prefers_series(self, rows: int, points: int) -> bool:
-        """Whether `_series` beats a product with `functions` for a job of this shape."""
-        entries = self.size * points
-        if entries > CHUNK_ENTRIES and self.size > max(rows, 8):
-            return True
-        # Rough nanoseconds on a CPU. Tiny jobs take the path that compiles faster.
-        by_matrix = entries * (2.5 + 0.08 * rows if self.real else 5 + 0.3 * rows)
-        return by_matrix > 5e4 + rows * (35 * points + 250 * self.size)
-
-    def _evaluate(self, coeffs: Array, x: Array, tangent: bool) -> Array:
-        if not self._prefers_series(math.prod(coeffs.shape[:-1]), x.size):
-            return super().evaluate(coeffs, x)
+    def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:
         t, far = self.standardise(x)
-        values = self.in_form(self._series(self.to_modes(coeffs), t, tangent))
+        values = self.in_form(self._series(self.to_modes(coeffs), t, job))
         return times(values, jnp.where(far, 0, self.amplitude(t)))
 
-    def evaluate(self, coeffs: Array, x: Array) -> Array:
-        only_lam = len(self.leaves) == 2
-        return (_evaluate_moving if only_lam else SinglePole._evaluate)(self, coeffs, x, False)
+    def evaluate(self, coeffs: Array, x: Array, method: Method = "auto") -> Array:
+        twists = self.leaves.keys() & {"omega", "delta"}
+        values = _evaluate(self.with_fields(**dict.fromkeys(twists)), coeffs, x, method)
+        if "omega" in twists:
+            values = times(values, self.wave(self.standardise(x)[0]))
+        if "delta" in twists:
+            values = times(values, cis(self.leaves["delta"] * turns(self.standardise(x)[0])))
+        return values
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _evaluate_moving(basis: SinglePole, coeffs: Array, x: Array, tangent: bool) -> Array:
-    return basis._evaluate(coeffs, x, tangent)
+def _evaluate(basis: SinglePole, coeffs: Array, x: Array, method: Method) -> Array:
+    return FastSeries.evaluate(basis, coeffs, x, method)
 
 
-def _evaluate_moving_jvp(tangent: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@own_rules
+def _evaluate_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Shifting and stretching a series are tridiagonal maps of its coefficients.
 
-    So the derivatives in λ and in the coefficients share one evaluation.
+    So the derivatives in the leaves and in the coefficients share one evaluation.
     """
     (basis, coeffs, x), (dbasis, dcoeffs, dx) = primals, tangents
+    moves = {
+        name: leaf for name, leaf in dbasis.leaves.items() if not isinstance(leaf, SymbolicZero)
+    }
     wide, padded = basis.resize(coeffs, basis.size + 2)
     modes = wide.to_modes(padded)
     slope = wide.from_modes(bands.apply(wide.mode_derivative(), modes))
-    changes = []
+    changes, parts = [], []
     if not isinstance(dcoeffs, SymbolicZero):
         changes.append(basis.resize(dcoeffs, wide.size)[1])
-    if not isinstance(dbasis.center, SymbolicZero):
-        changes.append(-slope * dbasis.center)
-    if not isinstance(dbasis.scale, SymbolicZero):
+    if "center" in moves:
+        changes.append(-slope * moves["center"])
+    if "scale" in moves:
         b = 1j * divide(wide.couplings()[0], basis.scale)
         stretch = bands.apply({-1: pad(b, 1, -1), 1: b}, modes)
-        changes.append(wide.from_modes(stretch) * dbasis.scale)
-    parts = [_evaluate_moving(wide, sum(changes[1:], changes[0]), x, True)] if changes else []
+        changes.append(wide.from_modes(stretch) * moves["scale"])
+    if "alpha" in moves:
+        value, within, beyond = _change_with_alpha(wide, padded, x, method)
+        changes.append(within * moves["alpha"])
+        parts.append(times(beyond, moves["alpha"]))
+    else:
+        value = _evaluate(wide, padded, x, method)
+    if changes:
+        parts.append(_evaluate(wide, sum(changes[1:], changes[0]), x, method))
     if not isinstance(dx, SymbolicZero):
-        parts.append(times(_evaluate_moving(wide, slope, x, False), dx))
-    return _evaluate_moving(basis, coeffs, x, tangent), sum(parts[1:], parts[0])
+        parts.append(times(_evaluate(wide, slope, x, method), dx))
+    return value, sum(parts[1:], parts[0])
 
 
-_evaluate_moving.defjvp(_evaluate_moving_jvp, symbolic_zeros=True)
+_evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
+
+
+def _change_with_alpha(
+    basis: SinglePole, coeffs: Array, x: Array, method: Method
+) -> tuple[Array, Array, Array]:
+    """A series, and coefficients and values that add up to its derivative in α.
+
+    The polynomial changes within the span, and the envelope gains a factor −log(1 ∓ it)/2.
+    """
+    alpha = jnp.asarray(basis.laguerre_order)
+    if basis.modes.stop > connection.MAX_DENSE:
+
+        def series(alpha: Array) -> Array:
+            return FastSeries.evaluate(basis.with_fields(alpha=alpha), coeffs, x, method)
+
+        value, change = jax.jvp(series, (alpha,), (jnp.ones_like(alpha),))
+        return value, jnp.zeros_like(coeffs), change
+    modes, t = basis.to_modes(coeffs), basis.standardise(x)[0]
+    sides = connection.change_with_alpha(times(basis.split(modes), basis._phases(-1)), alpha)
+    turned = times(modes, cast(np.where(np.array(basis.modes) < 0, 1j, -1j), t.dtype))
+    both = _evaluate(basis, jnp.stack([coeffs, basis.from_modes(turned)], -2), x, method)
+    value, partner = both[..., 0, :], both[..., 1, :]
+    beyond = times(value, jnp.log1p(t * t) / -4) - times(partner, math.pi / 2 * turns(t))
+    return value, basis.from_modes(basis.join(times(sides, basis._phases(1)))), beyond

@@ -1,11 +1,12 @@
 """The derivative, as an operation and as a matrix."""
 
+import jax
 from jax import Array
 
 from jaxmt.arguments.conversion import integer
 from jaxmt.banded import Banded, from_bands
 from jaxmt.bases.basis import MAX_ORDER, Basis
-from jaxmt.kernels import bands
+from jaxmt.kernels import bands, steering
 from jaxmt.verb import coefficient_verb, verb
 
 
@@ -21,7 +22,8 @@ def differentiate(basis: Basis, coeffs: Array, order: int = 1, axis: int = -1) -
     >>> print(jaxmt.evaluate(basis, slope, 1.0).round(4))
     -0.5
     """
-    return bands.apply(basis.derivative(integer(order, "order", 0, MAX_ORDER)), coeffs)
+    matrix = basis.derivative(integer(order, "order", 0, MAX_ORDER))
+    return bands.apply(jax.tree.map(steering.table, matrix), coeffs)
 
 
 @verb

@@ -55,7 +55,7 @@ class Projector(NamedTuple):
     def remove(self, rows: Array) -> Array:
         """Rows less their best polynomials. Batch axes of the weights must be those of `rows`."""
         if self.dual.ndim == 2:
-            rows = steering.table(rows)
+            rows = steering.stored(rows)
             return rows - matmul(matmul(rows, self.dual.T), self.functions)
         return jax.vmap(Projector.remove)(self, rows)
 

@@ -71,7 +71,7 @@ def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
     """The model of a basis that knows its own slopes, with the background as more functions."""
     root = jnp.sqrt(data.weights)
     fixed = [] if data.background is None else [data.background.functions]
-    matrix = steering.table(jnp.concatenate([basis.functions(data.x).T, *fixed]) * root)
+    matrix = steering.stored(jnp.concatenate([basis.functions(data.x).T, *fixed]) * root)
 
     def slopes(coeffs: Array) -> Array:
         known = basis.pole_slopes(coeffs[..., : basis.size], data.x)
@@ -89,7 +89,7 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
     units = jnp.where(norms > 0, 1 / norms, 0 * norms)
     inverse = _inverse(products * units * units[:, None]) * units * units[:, None]
     coeffs = matmul(matmul(y, matrix.conj().T), inverse.T)
-    columns = steering.table(jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)]))
+    columns = steering.stored(jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)]))
     overlap = matmul(columns, matrix.conj().T)
     within = matmul(overlap, inverse.T)
 

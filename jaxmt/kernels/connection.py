@@ -10,23 +10,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import digamma, gammaln
 from scipy.fft import next_fast_len
 
-from jaxmt.kernels.arrays import pad, pad_to, times
+from jaxmt.kernels.arrays import cast, matmul, pad, pad_to, times
 from jaxmt.kernels.fft import fft
 from jaxmt.kernels.loops import scan
+from jaxmt.kernels.recurrences import szego
 
 MAX_STEPS = 10
 """How many times α can be lowered by two. Each time adds one coefficient."""
 
 MAX_ALPHA = 2.0 * MAX_STEPS
 
+MAX_DENSE = 160
+"""The most coefficients for `change_with_alpha`, whose factors reach count^(α/2)."""
+
 
 def first_height(alpha: Array) -> Array:
     """Φ₀(0), the constant that normalises (1 − it)^(−1−α/2)."""
-    log_square = alpha * math.log(2) + 2 * gammaln(1 + alpha / 2) - gammaln(1 + alpha)
+    half, whole = gammaln(1 + alpha * cast(np.array([0.5, 1]), alpha.dtype))
+    log_square = alpha * math.log(2) + 2 * half - whole
     return jnp.exp(log_square / 2) / math.sqrt(math.pi)
 
 
@@ -144,6 +150,44 @@ def to_powers_adjoint(powers: Array, alpha: Array) -> Array:
     """The adjoint of `to_powers`."""
     norms, kernel, binomials = _power_factors(alpha, powers.shape[-1])
     return times(_correlate(times(powers, binomials), kernel, adjoint=True), norms)
+
+
+def powers_by_samples(sides: Array, alpha: Array) -> Array:
+    """`to_powers` at the lowest α, for a few coefficients of the Φₙ/iⁿ: by recurrence and FFT.
+
+    Each step down in α moves a factor (1 + z)/2 from the envelope into the polynomial.
+    """
+    count = sides.shape[-1] + MAX_STEPS
+    length = next_fast_len(count, real=True)
+    z = -np.exp((np.arange(length) + 0.5) * (2j * math.pi / length))
+    factors = cast(((1 + z) / 2) ** np.arange(MAX_STEPS + 1)[:, None], alpha.dtype)
+    chosen = np.arange(MAX_STEPS + 1, dtype=alpha.dtype)[:, None] == steps_to_lower(alpha)
+    first = jnp.where(chosen, factors, 0).sum(0) * first_height(alpha)
+    values = matmul(sides, szego(cast(z, alpha.dtype), first, alpha, sides.shape[-1]).T)
+    shift = np.exp(np.arange(count) * (-1j * math.pi / length)) / length
+    return times(jnp.fft.fft(values)[..., :count], cast(shift, alpha.dtype))
+
+
+def change_with_alpha(coeffs: Array, alpha: Array) -> Array:
+    """The coefficients of the derivative in α, on the t-line, with the envelope held fixed.
+
+    There ℓₙ is the envelope times √((1+α)ₙ/n!)·₂F₁(−n, 1 + α/2; 1 + α; 1 + z). The derivative
+    of ₂F₁ in either parameter b is a sum over k < n, with weights (b)ₖ·n!/((b)ₙ·k!·(n − k)).
+    """
+    count = coeffs.shape[-1]
+    n = np.arange(count)
+    harmonic = cast(np.tril(1 / np.maximum(n[:, None] - n, 1), -1), alpha.dtype)
+    before = cast(np.tri(count, k=-1).T, alpha.dtype)
+    orders = alpha * cast(np.array([1, 0.5]), alpha.dtype)
+    shares = orders[:, None] * cast(1 / (n + 1), alpha.dtype)
+    terms = jnp.concatenate([jnp.log1p(shares), cast(1 / (n + 1), alpha.dtype) / (1 + shares)])
+    whole, half, *sums = matmul(terms, before)
+    # The shift puts the factors on both sides of 1.
+    factors = jnp.exp(jnp.stack([whole[-1] / 4 - whole / 2, whole / 2 - half]))
+    lower = times(matmul(times(coeffs[..., None, :], factors), harmonic), 1 / factors)
+    psi = digamma(1 + orders)
+    own = (math.log(2) + psi[1] - psi[0] + sums[1] - sums[0]) / 2
+    return times(coeffs, own) + lower[..., 0, :] - lower[..., 1, :] / 2
 
 
 def _times_whole_power(coeffs: Array, alpha: Array, change: Array) -> Array:

@@ -1,13 +1,12 @@
 """An FFT for a few long rows."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import as_complex, cast, times
+from jaxmt.kernels.loops import extent
 
 
 def fft(values: Array, *, inverse: bool = False) -> Array:
@@ -17,7 +16,7 @@ def fft(values: Array, *, inverse: bool = False) -> Array:
     """
     values, length = as_complex(values), values.shape[-1]
     plain = jnp.fft.ifft if inverse else jnp.fft.fft
-    if length < 2**15 or length % 4 or math.prod(values.shape[:-1]) >= 4:
+    if length < 2**15 or length % 4 or extent(*values.shape[:-1]) >= 4:
         return plain(values)
 
     def split(values: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.kernels.arrays import cast, counting, matmul, pad, pad_to
+from jaxmt.kernels.arrays import cast, counting, matmul, pad, pad_to, times
 from jaxmt.kernels.fft import fft
 
 _RATE = 0.25  # κ. Leaves an error of exp(−35) with four midpoints to the shortest wave.
@@ -86,8 +86,9 @@ def polynomial_at_nodes_adjoint(values: Array, length: int, count: int) -> Array
     """The adjoint of `polynomial_at_nodes` for `count` powers."""
     ends = jnp.stack([values[..., :_END], values[..., : -_END - 1 : -1]], -2)
     windows = pad(matmul(ends, cast(_interpolation().T, values.dtype)), _REPLACED, 0)
+    reach, edge = _REPLACED + _HALF_WIDTH, _END + _HALF_WIDTH
     seam = windows[..., 0, :] + windows[..., 1, ::-1]
-    reach = _REPLACED + _HALF_WIDTH
-    grid = pad(values[..., _END:-_END], _REPLACED, _REPLACED)
-    grid += pad(seam[..., reach:], 0, length - reach) + pad(seam[..., :reach], length - reach, 0)
-    return fft(grid)[..., :count] * _half_step(count, length, values.dtype).conj()
+    seam += pad_to(values[..., -edge:-_END], 2 * reach)
+    seam += pad(values[..., _END:edge], 2 * reach - _HALF_WIDTH, 0)
+    grid = jnp.concatenate([seam[..., reach:], values[..., edge:-edge], seam[..., :reach]], -1)
+    return times(fft(grid)[..., :count], _half_step(count, length, values.dtype).conj())

@@ -83,7 +83,7 @@ def _shapes(table: Table, center: Any, scale: Any, used: Any, squares: bool) -> 
     shapes = shapes.reshape(len(rows) * len(center), shapes.shape[-1]) * table.root[:, None]
     if not table.background.shape[1]:
         return shapes
-    shapes = shapes if xp is np else steering.table(shapes)
+    shapes = shapes if xp is np else steering.stored(shapes)
     return shapes - _product(_inner(shapes, table.background), table.background)
 
 

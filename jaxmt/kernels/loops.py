@@ -17,6 +17,11 @@ CHUNK_ENTRIES = 2**21
 """The most entries that a temporary matrix should have."""
 
 
+def extent(*dimensions: Any) -> int:
+    """Their product, for choosing a method. A symbolic one counts as a moderate size."""
+    return math.prod(256 if jax.export.is_symbolic_dim(n) else n for n in dimensions)
+
+
 def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
     """Under `shard_map`, mark `tree` as varying over the devices that `trial()` varies over.
 
@@ -51,10 +56,14 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
     `function` maps shape (..., p) to (..., p).
     """
     *rows, count = points.shape
-    pieces = math.ceil(count / max(CHUNK_ENTRIES // max(width, 1), 64))
-    if pieces <= 1:
+    length = max(CHUNK_ENTRIES // max(width, 1), 64)
+    if jax.export.is_symbolic_dim(count):
+        length = jax.core.min_dim(length, count)
+    elif count <= length:
         return function(points)
-    length = math.ceil(count / pieces)
+    pieces = (count + length - 1) // length
+    if not jax.export.is_symbolic_dim(count):
+        length = math.ceil(count / pieces)
     # The padding repeats a real point, since 0 need not be a valid one.
     padded = jnp.pad(points, [(0, 0)] * len(rows) + [(0, pieces * length - count)], mode="edge")
     results = lax.map(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
@@ -43,6 +44,23 @@ def three_term(x: Array, log_first: Array, beta: Array, delta: Array) -> Array:
 
     start = jnp.ones_like(x), jnp.zeros_like(x)
     return _rescaled(step, start, log_first, (jnp.roll(beta, 1), delta, beta))
+
+
+def hermite(t: Array, count: int) -> Array:
+    """(−1)ⁿ times the orthonormal Hermite functions."""
+    t = jnp.where(abs(t) > 1e5, 1e5, t)  # every function has underflowed by there
+    beta = jnp.sqrt(jnp.arange(1, count + 1, dtype=t.dtype) / 2)
+    log_first = -t * t / 2 - math.log(math.pi) / 4
+    if count > (512 if t.dtype == np.float64 else 64):
+        return three_term(-t, log_first, beta, 0 * beta)
+
+    def step(pair: Pair, terms: Pair) -> tuple[Pair, Array]:
+        return ((t * pair[0] + terms[0] * pair[1]) * terms[1], pair[0]), pair[0]
+
+    # So few stay in range with half of the Gaussian, and need no rescaling.
+    half = jnp.exp(log_first / 2)
+    values = scan(step, (half, 0 * half), (jnp.roll(beta, 1), -1 / beta))[1]
+    return jnp.moveaxis(values * half, 0, -1)
 
 
 def laguerre(eta: Array, alpha: Array, count: int) -> Array:

@@ -15,38 +15,42 @@ from numpy.polynomial import chebyshev
 from jaxmt.kernels import steering
 from jaxmt.kernels.angles import economisation
 from jaxmt.kernels.arrays import cast, counting, epsilon, horner, matmul, pad, pad_to, times
+from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.fft import fft
-from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.loops import extent, in_chunks
+from jaxmt.kernels.settings import own_rules
+
+_ALONE = Job()
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def fourier_series(coeffs: Array, u: Array, first: int, tangent: bool = False) -> Array:
+def fourier_series(coeffs: Array, u: Array, first: int, job: Job = _ALONE) -> Array:
     """Σₖ coeffs[..., k]·exp(2πi(first + k)u) for u of shape (p,): a type-2 non-uniform FFT.
 
-    The modes must include 0. Takes O(n log n + p) time and memory. If `tangent`, reverse mode
-    will transpose the call, which costs the window twice as much as the table.
+    The modes must include 0. Takes O(n log n + p) time and memory.
     """
     reach = max(-first, first + coeffs.shape[-1] - 1, 1)
-    length, terms, cost = _plan_table(reach, u.size, epsilon(u.dtype))
+    points = extent(job.points, u.size)
+    length, terms, cost = _plan_table(reach, points, epsilon(u.dtype))
     fine = max(32, 1 << (4 * reach - 9).bit_length())
     width = 16 if u.dtype == np.float64 else 8
-    if cost <= _cost(fine, 0) + width * _cost(1, u.size) * (1 + tangent):
-        return by_table(coeffs, u, first, length, terms)
-    return by_window(coeffs, u, first, fine, width)
+    if cost <= _cost(fine, 0) + width * _cost(1, points):
+        return by_table(coeffs, u, first, length, terms, job.transposed)
+    return by_window(coeffs, u, first, fine, width, job.transposed)
 
 
-def _fourier_series_jvp(
-    first: int, tangent: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+@own_rules
+def _fourier_series_jvp(first: int, job: Job, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The slope is a series too. Differentiating the interpolant would cost digits.
     (coeffs, u), (dcoeffs, du) = primals, tangents
-    parts = []
+    parts, forward = [], job._replace(transposed=False)
     if not isinstance(dcoeffs, SymbolicZero):
-        parts.append(fourier_series(dcoeffs, u, first, True))
+        parts.append(fourier_series(dcoeffs, u, first, job))
     if not isinstance(du, SymbolicZero):
         n, _ = counting(first, first + coeffs.shape[-1], u.dtype)
-        parts.append(times(fourier_series(coeffs * cast(2j * np.pi * n, u.dtype), u, first), du))
-    return fourier_series(coeffs, u, first, tangent), sum(parts[1:], parts[0])
+        slope = fourier_series(coeffs * cast(2j * np.pi * n, u.dtype), u, first, forward)
+        parts.append(times(slope, du))
+    return fourier_series(coeffs, u, first, forward), sum(parts[1:], parts[0])
 
 
 fourier_series.defjvp(_fourier_series_jvp, symbolic_zeros=True)
@@ -66,7 +70,7 @@ def _plan_table(reach: int, points: int, eps: float) -> tuple[int, int, float]:
     plans = []
     for doublings in range(1, 9):
         length = 1 << ((2 * reach - 1).bit_length() + doublings - 1)
-        if length <= 2 * reach or length > 2**26:
+        if length <= 2 * reach or length > 2**25:
             continue
         half_step, terms = math.pi * reach / length / 2, 2
         while 2 * half_step**terms / math.factorial(terms) > eps * max(reach / 2, 1):
@@ -81,15 +85,30 @@ def _on_grid(coeffs: Array, first: int, length: int) -> Array:
     return fft(pad_to(upper, length) + pad(lower, length + first, 0))
 
 
+def _runs(grid: Array, index: Array, width: int) -> Array:
+    """grid[..., index + k] for k < width, along a new last axis."""
+    numbers = lax.GatherDimensionNumbers(
+        offset_dims=(*range(grid.ndim - 1), grid.ndim),
+        collapsed_slice_dims=(),
+        start_index_map=(grid.ndim - 1,),
+    )
+    sizes = (*grid.shape[:-1], width)
+    return lax.gather(grid, index[:, None], numbers, sizes, mode="promise_in_bounds")
+
+
 def _pick(grid: Array, index: Array) -> Array:
-    """grid[..., index], wrapped around. The last axis of `grid` is a power of two long."""
+    """grid[..., index]."""
     numbers = lax.GatherDimensionNumbers(
         offset_dims=tuple(range(grid.ndim - 1)),
         collapsed_slice_dims=(grid.ndim - 1,),
         start_index_map=(grid.ndim - 1,),
     )
-    index = (index & (grid.shape[-1] - 1))[:, None]
-    return lax.gather(grid, index, numbers, (*grid.shape[:-1], 1), mode="promise_in_bounds")
+    sizes = (*grid.shape[:-1], 1)
+    return lax.gather(grid, index[:, None], numbers, sizes, mode="promise_in_bounds")
+
+
+# Each method has two forms. One fuses its gathers into a loop over the points. The other has
+# a single gather of runs, whose transpose is one scatter and not dozens.
 
 
 def _by_parts(interpolate: Callable[[Array], Array], grid: Array, u: Array) -> Array:
@@ -98,8 +117,8 @@ def _by_parts(interpolate: Callable[[Array], Array], grid: Array, u: Array) -> A
     return lax.complex(*parts)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int, runs: bool) -> Array:
     """Tabulate a short polynomial around each grid point, by one FFT for each power."""
     n, xp = counting(first, first + coeffs.shape[-1], u.dtype)
     angle = n * (math.pi / length)
@@ -112,7 +131,13 @@ def by_table(coeffs: Array, u: Array, first: int, length: int, terms: int) -> Ar
     table = _on_grid(coeffs[..., None, :] * cast(xp.stack(factors), u.dtype), first, length)
 
     nearest = jnp.round(u * length)
-    offset, index = 2 * (u * length - nearest), -nearest.astype(jnp.int32)
+    offset, index = 2 * (u * length - nearest), -nearest.astype(jnp.int32) & (length - 1)
+    if runs:
+        powers = jnp.ones_like(offset, shape=(u.size, terms))
+        for bit in range((terms - 1).bit_length()):
+            powers *= jnp.where(np.arange(terms) >> bit & 1 == 1, offset[:, None] ** 2**bit, 1)
+        flat = table.swapaxes(-1, -2).reshape(*table.shape[:-2], length * terms)
+        return times(_runs(flat, index * terms, terms), powers).sum(-1)
     return _by_parts(
         lambda part: horner([_pick(part[..., k, :], index) for k in range(terms)], offset), table, u
     )
@@ -137,8 +162,8 @@ def _window(width: int) -> tuple[float, list[list[float]]]:
     return beta, [chebyshev.cheb2poly(cell).tolist() for cell in cells]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def by_window(coeffs: Array, u: Array, first: int, length: int, width: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def by_window(coeffs: Array, u: Array, first: int, length: int, width: int, runs: bool) -> Array:
     """Divide by a window's spectrum, take one FFT, and convolve with the window."""
     beta, cells = _window(width)
     n, xp = counting(first, first + coeffs.shape[-1], u.dtype)
@@ -146,16 +171,21 @@ def by_window(coeffs: Array, u: Array, first: int, length: int, width: int) -> A
     root = xp.sqrt(beta**2 - square)
     gain = root / beta * xp.exp(square / (beta + root))
     grid = _on_grid(times(coeffs, cast(gain, u.dtype)), first, length)
+    grid = jnp.concatenate([grid[..., -width // 2 :], grid, grid[..., : width // 2]], -1)
 
     below = jnp.floor(u * length)
-    offset, index = 2 * (u * length - below) - 1, -below.astype(jnp.int32)
+    offset, index = 2 * (u * length - below) - 1, -below.astype(jnp.int32) & (length - 1)
+    if runs:
+        mirrored = np.array(cells) * (-1) ** np.arange(width)
+        polynomials = cast(np.concatenate([mirrored, cells[::-1]]).T, u.dtype)
+        return times(_runs(grid, index, width), horner(list(polynomials), offset[:, None])).sum(-1)
 
     def convolve(part: Array) -> Array:
-        total = jnp.zeros_like(u)
+        total, part = jnp.zeros_like(u), steering.table(part)
         for k, cell in enumerate(cells):
             even, odd = horner(cell[::2], offset**2), offset * horner(cell[1::2], offset**2)
-            total += _pick(part, index + width // 2 - 1 - k) * (even + odd)
-            total += _pick(part, index - width // 2 + k) * (even - odd)
+            total += _pick(part[..., width - 1 - k :][..., :length], index) * (even + odd)
+            total += _pick(part[..., k : k + length], index) * (even - odd)
         return total
 
     return _by_parts(convolve, grid, u)
@@ -179,7 +209,7 @@ def power_series(coeffs: Array, w: Array) -> Array:
         small, stride = _powers(w, inner)
         return (matmul(blocks, small) * _powers(stride, bits - inner)[0]).sum(-2)
 
-    return in_chunks(piece, w, (1 << inner) + math.prod(blocks.shape[:-1]))
+    return in_chunks(piece, w, (1 << inner) + extent(*blocks.shape[:-1]))
 
 
 def difference_quotient(powers: Array, first: int) -> Array:

@@ -1,6 +1,6 @@
 """Operations that change no value, but steer how XLA compiles the code around them.
 
-`python -m benchmarks steering` times the first two against the plain code. The
+`python -m benchmarks steering` times the first three against the plain code. The
 others prevent a hang.
 """
 
@@ -13,21 +13,28 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
-def table(values: Array) -> Array:
-    """Keep an array from being computed again for each row of a batch, or for each use.
-
-    JAX 0.10 and earlier drop this barrier before they fuse.
-    """
-    return lax.optimization_barrier(values)
-
-
 def computed_once(values: Array, finite: Array) -> Array:
     """End a fused loop at `values`, however often they are used. `finite` is any finite array.
 
     XLA repeats cheap operations inside each consumer, and then fuses no gather that feeds
     them. It never repeats a division, and it cannot tell that this one is by 1.
     """
-    return values / (1 + 0 * finite)
+    return values / (1 + 0 * lax.stop_gradient(finite))
+
+
+def table(values: Array) -> Array:
+    """Keep a small, finite array from being computed again for each row of a batch."""
+    if jnp.iscomplexobj(values):
+        return lax.complex(table(values.real), table(values.imag))
+    return computed_once(values, values)
+
+
+def stored(values: Array) -> Array:
+    """Keep a large array from being computed again for each use, at no cost for each entry.
+
+    JAX 0.10 and earlier drop this barrier before they fuse.
+    """
+    return lax.optimization_barrier(values)
 
 
 def wait_for(values: Tree, result: Array) -> Tree:

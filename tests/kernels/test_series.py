@@ -7,7 +7,7 @@ from jaxmt.kernels import series
 from jaxmt.kernels.fft import fft
 
 
-@pytest.mark.parametrize("first", [0, -16])
+@pytest.mark.parametrize(("first", "runs"), [(0, False), (-16, False), (-16, True)])
 @pytest.mark.parametrize(
     ("method", "plan", "dtype", "tolerance"),
     [
@@ -16,11 +16,11 @@ from jaxmt.kernels.fft import fft
         (series.by_window, (128, 8), np.complex64, 5e-6),
     ],
 )
-def test_fast_paths_equal_the_sum(method, plan, dtype, tolerance, first, rng):
+def test_fast_paths_equal_the_sum(method, plan, dtype, tolerance, first, runs, rng):
     coeffs = random(rng, (2, 33)).astype(dtype)
     u = np.append(rng.integers(-(2**15), 2**15, 200) / 2**16, [-0.5, 0, 0.5])
     exact = coeffs @ np.exp(2j * np.pi * (np.outer(first + np.arange(33), u) % 1))
-    close(method(coeffs, u.astype(coeffs.real.dtype), first, *plan), exact, tolerance)
+    close(method(coeffs, u.astype(coeffs.real.dtype), first, *plan, runs), exact, tolerance)
 
 
 def test_power_series_in_blocks(rng):

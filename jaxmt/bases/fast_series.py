@@ -1,0 +1,58 @@
+"""Families that can sum a series by FFT, as well as by a matrix of their functions."""
+
+import abc
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.bases.basis import Basis, Method
+from jaxmt.bases.capabilities import RealForm
+from jaxmt.kernels.arrays import matmul
+from jaxmt.kernels.deferred import Job, deferred
+from jaxmt.kernels.loops import extent, in_chunks
+
+# What a gathered number costs, in arithmetic operations. A GPU fetches a whole sector of memory
+# for it, and a TPU takes one at a time. These are estimates, and not measurements.
+_GATHER = {"gpu": 100, "tpu": 2000}
+
+
+class FastSeries(Basis):
+    """`evaluate` has two methods, and takes the cheaper for the device and the whole job."""
+
+    families = "MalmquistTakenaka, MultiPole or FourierLaguerre"
+
+    @abc.abstractmethod
+    def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:
+        """The series, in O(size·log size + points) for each row."""
+
+    @abc.abstractmethod
+    def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
+        """Rough nanoseconds by the matrix and by FFT, for one of so many independent copies."""
+
+    def by_matrix(self, coeffs: Array, x: Array, job: Job) -> Array:
+        """The series as a product with `functions`."""
+        if isinstance(self, RealForm) and self.supports(RealForm) and not self.real:
+            parts = self.real_part(jnp.stack([coeffs, -1j * coeffs], -2))  # half the arithmetic
+            values = self.real_form().by_matrix(parts, x, job)
+            return lax.complex(values[..., 0, :], values[..., 1, :])
+        width = self.workspace * job.points * job.copies
+        return in_chunks(lambda x: matmul(coeffs, self.functions(x).T), x, width)
+
+    def prefers_fft(self, rows: int, points: int, job: Job) -> bool:
+        """Whether `by_fft` beats `by_matrix` for this many rows at shared points."""
+        if job.platform == "cpu":
+            by_matrix, by_fft = self.cpu_costs(rows, points, job.copies)
+            return by_fft * (1.3 if job.transposed else 1) < by_matrix
+        # Each entry takes about 15 operations to make, and each series 16 gathers for each point.
+        gathers = 16 * self.bandwidth * points * _GATHER[job.platform]
+        return rows * (gathers + 1000 * self.size) < self.size * points * (15 + rows)
+
+    def evaluate(self, coeffs: Array, x: Array, method: Method = "auto") -> Array:
+        return deferred(functools.partial(_evaluate, method), self, coeffs, x)
+
+
+def _evaluate(method: Method, basis: FastSeries, coeffs: Array, x: Array, job: Job) -> Array:
+    rows, points = extent(job.rows, *coeffs.shape[:-1]), extent(job.points, x.size)
+    fast = basis.prefers_fft(rows, points, job) if method == "auto" else method == "fft"
+    return (basis.by_fft if fast else basis.by_matrix)(coeffs, x, job)
