@@ -14,18 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmt
-from benchmarks.harness import compiled, header, keep_freed_memory, race, random, rng, row, seconds
+from benchmarks.harness import compiled, header, keep_freed_memory, race, row, seconds
+from benchmarks.regression import signals
 from benchmarks.training import curvature_job, step_job
 
 MT, FL = jaxmt.MalmquistTakenaka, jaxmt.FourierLaguerre
-
-
-def signals(rows, points):
-    """Pulses with a few wiggles and 1% of noise, each at its own place and width."""
-    x = np.sort(rng.uniform(-10, 10, points))
-    t = (x - rng.uniform(-1, 1, (rows, 1))) / rng.uniform(0.7, 1.4, (rows, 1))
-    y = np.exp(-t * t / 4) * np.cos(2 * t) + 0.3 / (1 + (t - 2) ** 2)
-    return x.astype(np.float32), (y + 0.01 * rng.normal(size=y.shape)).astype(np.float32)
 
 
 def one_fit(size, points):

@@ -72,7 +72,10 @@ def main():
     for shared in (True, False):
         for real in (True, False):
             against_dense(shared, real)
-    bases = jaxmt.FourierLaguerre(64, 0.5, 2j, real=True), jaxmt.MalmquistTakenaka(64, 2j, real=True)
+    bases = (
+        jaxmt.FourierLaguerre(64, 0.5, 2j, real=True),
+        jaxmt.MalmquistTakenaka(64, 2j, real=True),
+    )
     for basis in bases:
         jobs = (compiled(*step_job(basis.replace(size=size), False)) for size in (32, 128))
         compare(f"{type(basis).__name__}, own points and λ, size 32 over 128", *race(*jobs), 1)

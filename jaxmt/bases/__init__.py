@@ -2,6 +2,7 @@
 
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import (
+    FastGram,
     HalfPlanes,
     LaguerreSpectra,
     Local,
@@ -11,6 +12,7 @@ from jaxmt.bases.capabilities import (
     RealForm,
     Refinable,
     Spectrum,
+    WiderSlopes,
 )
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
@@ -19,6 +21,7 @@ from jaxmt.bases.leaves import Interval, Leaf, Scale
 
 __all__ = [
     "Basis",
+    "FastGram",
     "FastSeries",
     "Framed",
     "FramedOrthonormal",
@@ -36,4 +39,5 @@ __all__ = [
     "Scale",
     "Spectrum",
     "TwoSided",
+    "WiderSlopes",
 ]

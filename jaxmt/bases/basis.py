@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxmt.arguments.conversion import describe
 from jaxmt.bases.parameters import Parameters
-from jaxmt.kernels import bands
+from jaxmt.kernels import bands, factorisations
 from jaxmt.kernels.arrays import as_complex, matmul, pad
 from jaxmt.kernels.loops import in_chunks
 
@@ -149,8 +149,7 @@ class Basis(Parameters, abc.ABC):
 
     def frequencies(self) -> tuple[Array, Array]:
         """The eigenvalues of −i·d/dx on the modes, and its eigenvectors as columns."""
-        values, vectors = jnp.linalg.eigh(-1j * bands.dense(self.mode_derivative()))
-        return values, vectors
+        return factorisations.eigh(-1j * bands.dense(self.mode_derivative()))
 
 
 AnyBasis = TypeVar("AnyBasis", bound=Basis)

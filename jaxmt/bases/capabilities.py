@@ -103,10 +103,26 @@ class PoleSlopes(Basis):
         """By leaf, the changes (K, ..., points) for a unit step, up to functions in the span."""
 
 
+class WiderSlopes(Basis):
+    """Shifting or stretching a series changes it by a series in `widened(1)`."""
+
+    @abc.abstractmethod
+    def wider_slopes(self, coeffs: Array) -> dict[str, Array]:
+        """Those series, for a unit step in "center" and in "scale"."""
+
+
+class FastGram(WiderSlopes):
+    """The inner products of the functions over any points take near-linear time."""
+
+    @abc.abstractmethod
+    def gram(self, x: Array, weights: Array) -> Array:
+        """The matrix of Σ weights·conj(φₙ(x))·φₘ(x)."""
+
+
 class RealForm(Basis):
     """The real part of a series is a series in a real form of the basis."""
 
-    families = HalfPlanes.families
+    families = f"MalmquistTakenaka, FourierLaguerre or Hermite, {_UNTWISTED}, and MultiPole"
 
     @abc.abstractmethod
     def real_form(self) -> Self:

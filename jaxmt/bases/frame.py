@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import Orthonormal, Spectrum
+from jaxmt.bases.capabilities import Orthonormal, Spectrum, WiderSlopes
 from jaxmt.bases.leaves import Leaf
-from jaxmt.kernels import bands
+from jaxmt.kernels import bands, factorisations
 from jaxmt.kernels.angles import cis, standardise
 from jaxmt.kernels.arrays import as_complex, cast, counting, matmul, pad, powers_of_i, times
 from jaxmt.kernels.loops import in_chunks
@@ -74,10 +74,27 @@ class Framed(Basis):
     def frequencies(self) -> tuple[Array, Array]:
         # The phases (−i)ⁿ make the matrix real. It depends on neither λ nor ω.
         b, d = self.couplings()
-        values, vectors = jnp.linalg.eigh(jnp.diag(d) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1))
+        matrix = jnp.diag(d) + jnp.diag(b[:-1], 1) + jnp.diag(b[:-1], -1)
+        values, vectors = factorisations.eigh(matrix)
         n, xp = counting(0, len(d), d.dtype)
         phases = cast(powers_of_i(-n, xp), d.dtype)
         return divide(values + self.twist, self.scale), phases[:, None] * vectors
+
+
+class Stretchable(Framed, WiderSlopes):
+    """A `Framed` family in which t·d/dt is banded too."""
+
+    @abc.abstractmethod
+    def stretch(self) -> bands.Bands:
+        """−(½ + t·d/dt) on the coefficients of the modes."""
+
+    def wider_slopes(self, coeffs: Array) -> dict[str, Array]:
+        wide, padded = self.resize(coeffs, self.widened(1).size)
+        standard = wide.with_fields(scale=jnp.ones_like(self.scale), omega=None)
+        modes = wide.to_modes(padded)
+        shift = times(bands.apply(standard.mode_derivative(), modes), -jnp.sign(self.scale))
+        changes = {"center": shift, "scale": bands.apply(wide.stretch(), modes)}
+        return {name: wide.from_modes(change) for name, change in changes.items()}
 
 
 class FramedOrthonormal(Framed, Orthonormal):

@@ -2,15 +2,19 @@
 
 import functools
 import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import eigh_tridiagonal
 
-from jaxmt.bases.capabilities import Refinable
-from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
-from jaxmt.kernels.arrays import as_complex, cast, matmul, phases, times
+from jaxmt.arguments.conversion import Data
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import RealForm, Refinable
+from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
+from jaxmt.kernels.arrays import cast, matmul, pad, phases, times
+from jaxmt.kernels.bands import Bands
 from jaxmt.kernels.recurrences import hermite
 
 _MAX_GRID = 4096
@@ -37,20 +41,51 @@ def _gauss(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, 1 / (size * last**2), vectors * signs
 
 
-class Hermite(FramedOrthonormal, FramedSpectrum, Refinable):
+class Hermite(FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, RealForm):
     """Hermite functions, twisted by exp(iωx): best for Gaussian decay, poor for algebraic.
 
     φₙ(x) = |σ|^(−1/2)·(−1)ⁿ·exp(iωx)·hₙ((x − μ)/σ). The transform is a matrix product on
-    the Gauss–Hermite nodes, for sizes up to 4096. Coefficients are complex.
+    the Gauss–Hermite nodes, for sizes up to 4096.
 
     Args:
         size: The number of coefficients, for n = 0 … size − 1.
         lam: λ = μ + iσ, the centre and the scale.
         omega: The frequency ω of the twist.
+        real: Use real coefficients for the same functions. Needs no `omega`.
 
     >>> jaxmt.Hermite(32, omega=10)
     Hermite(32, lam=1j, omega=10.0)
     """
+
+    static_fields = ("size", "real")
+
+    def __init__(
+        self, size: int, lam: Data = 1j, *, omega: Data | None = None, real: bool = False
+    ) -> None:
+        self.initialise(size, lam, real=real, omega=omega)
+        if real and omega is not None:
+            raise ValueError("`real=True` needs `omega` to be None: it makes φₙ complex.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The complex form is stored as in format 1, which has no `real`.
+        return {k: v for k, v in super().__getstate__().items() if k != "real" or v}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"real": False} | state)
+
+    def supports(self, capability: type[Basis]) -> bool:
+        return super().supports(capability) and (capability is not RealForm or self.omega is None)
+
+    def real_form(self) -> Self:
+        return self.with_fields(real=True)
+
+    def real_part(self, coeffs: Array) -> Array:
+        return coeffs.real
+
+    def stretch(self) -> Bands:
+        b = self.couplings()[0]
+        both = b * pad(b, -1, 1)
+        return {-2: pad(both, 2, -2), 2: -both}
 
     def couplings(self) -> tuple[Array, Array]:
         b = jnp.sqrt(jnp.arange(1, self.size + 1, dtype=self.dtype) / 2)
@@ -68,8 +103,8 @@ class Hermite(FramedOrthonormal, FramedSpectrum, Refinable):
 
     def standard_analyze(self, values: Array, factor: Array) -> Array:
         values = times(values, factor * jnp.sqrt(self.standard_rule()[1]))
-        return as_complex(matmul(values, cast(_gauss(self.size)[2], self.dtype).T))
+        return self.in_form(matmul(values, cast(_gauss(self.size)[2], self.dtype).T))
 
     def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
         values = matmul(coeffs, cast(_gauss(self.size)[2], self.dtype))
-        return as_complex(times(values, factor / jnp.sqrt(self.standard_rule()[1])))
+        return self.in_form(times(values, factor / jnp.sqrt(self.standard_rule()[1])))

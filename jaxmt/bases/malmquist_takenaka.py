@@ -3,13 +3,14 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import Spectrum
+from jaxmt.bases.capabilities import FastGram, Spectrum
 from jaxmt.bases.leaves import Leaf
 from jaxmt.bases.lines import Lines
 from jaxmt.bases.single_pole import SinglePole, envelope
@@ -22,7 +23,7 @@ from jaxmt.kernels.series import difference_quotient, fourier_series
 _ROOT_PI = math.sqrt(math.pi)
 
 
-class MalmquistTakenaka(SinglePole, Lines):
+class MalmquistTakenaka(SinglePole, Lines, FastGram):
     """The Malmquist–Takenaka functions: rational, orthonormal, and transformed by one FFT.
 
     φₙ(x) = (π|σ|)^(−1/2)·iⁿ·exp(iωx)·(1 + it)^(n+δ)/(1 − it)^(n+δ+1), with t = (x − μ)/σ.
@@ -105,6 +106,20 @@ class MalmquistTakenaka(SinglePole, Lines):
 
     def _powers(self, sides: Array) -> tuple[Array, None]:
         return sides * self._phases(-1) / _ROOT_PI, None
+
+    def gram(self, x: Array, weights: Array) -> Array:
+        # conj(φₙ)·φₘ is conj(φ₀)·φₘ₋ₙ, and φₙ·φₘ is −i·conj(φ₀)·φₙ₊ₘ₊₁, whatever the twist.
+        plain = self.with_fields(size=2 * self.size, real=False, omega=None, delta=None)
+        values = times(plain.with_fields(size=1).functions(x)[:, 0].conj(), weights)
+        zeros = pad_to(values[:0], plain.size)
+        (moments,) = jax.vjp(lambda coeffs: plain.evaluate(coeffs, x), zeros)[1](values)
+        n = jnp.arange(len(self.modes), dtype=jnp.int32)
+        products = moments[self.size + n - n[:, None]]
+        if not self.real:
+            return products
+        squares = -1j * moments[self.size + 1 + n + n[:, None]]
+        rows = jnp.stack([products + squares, 1j * (products - squares)], 1)
+        return self.columns(rows.reshape(self.size, len(n)))
 
     def primitive(self, coeffs: Array, x: Array) -> Array:
         # Dividing by 1 + z leaves a trigonometric polynomial, an arctan and a logarithm.

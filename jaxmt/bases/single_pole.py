@@ -20,7 +20,7 @@ from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
-from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum
+from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
 from jaxmt.kernels import bands, connection
 from jaxmt.kernels.angles import cis, turns
 from jaxmt.kernels.arrays import cast, pad, phases, times
@@ -45,7 +45,7 @@ def envelope(t: Array, alpha: Array | None) -> Array:
 
 
 class SinglePole(
-    TwoSided, FramedOrthonormal, FramedSpectrum, Refinable, LaguerreSpectra, FastSeries
+    TwoSided, FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, LaguerreSpectra, FastSeries
 ):
     """A two-sided family in the frame of one λ."""
 
@@ -72,6 +72,10 @@ class SinglePole(
     def _phases(self, sign: int) -> Array:
         """i^(sign·n) for the modes n ≥ 0."""
         return phases(sign, self.modes.stop, self.dtype)
+
+    def stretch(self) -> bands.Bands:
+        b = 1j * self.couplings()[0]
+        return {-1: pad(b, 1, -1), 1: b}
 
     def standard_spectra(self, eta: Array) -> Array:
         return self.with_fields(scale=jnp.ones_like(self.scale))._spectra(eta)
@@ -140,9 +144,8 @@ def _evaluate_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, A
     if "center" in moves:
         changes.append(-slope * moves["center"])
     if "scale" in moves:
-        b = 1j * divide(wide.couplings()[0], basis.scale)
-        stretch = bands.apply({-1: pad(b, 1, -1), 1: b}, modes)
-        changes.append(wide.from_modes(stretch) * moves["scale"])
+        stretched = wide.from_modes(bands.apply(wide.stretch(), modes))
+        changes.append(stretched * divide(moves["scale"], basis.scale))
     if "alpha" in moves:
         value, within, beyond = _change_with_alpha(wide, padded, x, method)
         changes.append(within * moves["alpha"])

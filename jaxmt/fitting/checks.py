@@ -13,12 +13,12 @@ from jaxmt.arguments.accuracy import CURES, rounding_of, unless_doubtful, warn, 
 from jaxmt.arguments.axes import axis_last
 from jaxmt.arguments.conversion import integer, is_concrete, parameter, require_real
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import Orthonormal
+from jaxmt.bases.capabilities import FastGram, Orthonormal
 from jaxmt.fitting.samples import Samples
+from jaxmt.fitting.toeplitz import MAX_FACTORED, MAX_SIZE
 from jaxmt.kernels.arrays import epsilon
 from jaxmt.verb import convert, in_form
 
-_MAX_SIZE = 4096
 _SWING = 100
 
 
@@ -26,7 +26,8 @@ def check_samples(basis: Basis, x: Any, y: Any, weights: Any, smoothing: Any, ax
     """Refuse what is wrong with the arguments of a fit."""
     given = {"x": x, "y": y}
     x, y, w = convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
-    integer(basis.size, "basis.size", 1, min(_MAX_SIZE, basis.max_size))
+    fast = isinstance(basis, FastGram) and not isinstance(smoothing, str)
+    integer(basis.size, "basis.size", 1, min(MAX_SIZE if fast else MAX_FACTORED, basis.max_size))
     require_real(x, "x")
     require_real(w, "weights")
     in_form(basis, y, "y")

@@ -11,6 +11,7 @@ from jaxmt.bases.basis import Basis
 from jaxmt.fitting import variable_projection as projection
 from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Model, Names, move
+from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, matmul
 from jaxmt.kernels.loops import first_carry, scan
 from jaxmt.kernels.progress import Report
@@ -26,7 +27,7 @@ class _State(NamedTuple):
 
 def _newton(model: Model, damping: Array) -> tuple[Array, Array]:
     """The damped step, and the fall in the loss that the model predicts for it."""
-    values, vectors = jnp.linalg.eigh(model.curvature)
+    values, vectors = factorisations.eigh(model.curvature)
     slopes = matmul(model.gradient, vectors)
     shifted = abs(values) + (damping + epsilon(values.dtype)) * values[-1]
     step = -slopes / shifted

@@ -14,7 +14,7 @@ from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.fitting.result import Covariance, Fit
 from jaxmt.fitting.samples import Samples, design
 from jaxmt.fitting.variable_projection import Names, move, no_step
-from jaxmt.kernels import steering
+from jaxmt.kernels import factorisations, steering
 from jaxmt.kernels.arrays import matmul, pad_to, squared
 from jaxmt.kernels.graded_rows import row_norms
 
@@ -33,7 +33,7 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     by_leaves = jax.lax.map(change, jnp.eye(len(zero), dtype=zero.dtype))
     slopes = parts(jnp.concatenate([by_leaves, matrix, *([] if basis.real else [1j * matrix])]))
     sizes = row_norms(columns := slopes.reshape(len(slopes), -1))
-    q, r = steering.qr(pad_to(columns / sizes, max(columns.shape)).T)
+    q, r = factorisations.qr(pad_to(columns / sizes, max(columns.shape)).T)
     inverse = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)) / sizes
 
     # Noise enters only by the data: not by a penalty, nor by the imaginary part of real data.

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.samples import Samples, by_row, tempered
 from jaxmt.fitting.solvers import compress
+from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import cast, epsilon, matmul, squared
 
 _FALLS = np.append(0, np.geomspace(1, 128, 15))  # q times the number of rounds
@@ -40,7 +41,7 @@ def _choose(basis: Basis, data: Samples) -> tuple[Array, Array]:
 
     def for_fall(fall: Array) -> tuple[Array, Array]:
         prior = jnp.exp(-jnp.minimum(fall * depth, -math.log(eps)))
-        left, singular, _ = jnp.linalg.svd(triangle * prior)
+        left, singular, _ = factorisations.svd(triangle * prior)
         top = jnp.maximum(singular[0], eps)
         growth = ratios[:, None] * (singular / top) ** 2  # of each direction's variance
         misfit = (

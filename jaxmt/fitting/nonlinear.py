@@ -22,10 +22,11 @@ from jaxmt.fitting.result import Fit
 from jaxmt.fitting.samples import Samples, by_row, masked, tempered
 from jaxmt.fitting.solvers import objective, solve
 from jaxmt.fitting.starts import starts
+from jaxmt.fitting.toeplitz import MAX_FACTORED
 from jaxmt.fitting.variable_projection import Names
 from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import matmul, squared
-from jaxmt.kernels.loops import scan
+from jaxmt.kernels.loops import extent, scan
 from jaxmt.kernels.progress import finish, reporter
 
 if TYPE_CHECKING:
@@ -54,7 +55,10 @@ def fit(
     It starts from the given basis or from one placed on the data, whichever is better,
     and never ends worse. So the poles of a `MultiPole` need no guess. Rows of `y` share the
     result; for one basis per row, use `jax.vmap`. Derivatives are those of the minimum, so they
-    hold if `converged`. A step takes O(points × size²), and points × size is at most 2²⁶.
+    hold if `converged`. A step costs about as much as `least_squares`.
+
+    Points × size is at most 2²⁶, unless only λ is learnt, for a Malmquist–Takenaka,
+    Fourier–Laguerre or Hermite basis, with no `background`, `errors` or automatic smoothing.
 
     Args:
         basis: The start, and the leaves that are not learned.
@@ -73,9 +77,12 @@ def fit(
     1580.00+2.00j True
     """
     data = check_samples(basis, x, y, weights, smoothing, axis)
-    if data.weights.size * basis.size > _MAX_ENTRIES:
+    integer(basis.size, "basis.size", 1, MAX_FACTORED)
+    names = _names(basis, learn)
+    in_blocks = projection.works_in_blocks(basis, names, data) and background is None and not errors
+    if not in_blocks and extent(data.weights.size) * basis.size > _MAX_ENTRIES:
         raise ValueError(
-            f"`fit` holds the whole design matrix, so points × size is at most 2²⁶, but it is "
+            f"This `fit` holds the whole design matrix, so points × size is at most 2²⁶, but it is "
             f"{data.weights.size} × {basis.size}. Fit a subset, then call `least_squares` on all."
         )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -86,9 +93,7 @@ def fit(
             f"`errors=True` is for one row, but `y` has shape {jnp.shape(data.y)}. Use `jax.vmap`."
         )
     axis, degree = (axis + 1) % data.y.ndim - 1, check_degree(background, data)
-    options = _Options(
-        _names(basis, learn), optimizer, steps, bool(progress), degree, bool(errors), axis
-    )
+    options = _Options(names, optimizer, steps, bool(progress), degree, bool(errors), axis)
     result = _fit(basis, data, options)
     result = result._replace(coeffs=unless_blurred(result.coeffs, result.basis, data))
     warn_if_wild(result.basis, result.coeffs, data, axis)

@@ -1,25 +1,21 @@
 """The coefficients that minimise the loss for a fixed basis, with their derivatives."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.bases.basis import Basis
+from jaxmt.fitting import toeplitz
 from jaxmt.fitting.samples import Samples, fold, pieces_of
-from jaxmt.kernels import steering
-from jaxmt.kernels.arrays import epsilon, matmul, pad_to, squared
+from jaxmt.kernels.arrays import matmul, pad_to, squared
+from jaxmt.kernels.factorisations import inv, qr, truncated_svd
 from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
 from jaxmt.kernels.loops import in_any_lane, scan
-
-
-def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, 1/S and V, with 0 in 1/S where S is lost in rounding. NaN if the matrix has one."""
-    spoilt = ~jnp.isfinite(matrix).all()
-    left, singular, right = jnp.linalg.svd(jnp.where(spoilt, 0, matrix), full_matrices=False)
-    kept = singular > 32 * epsilon(matrix.dtype) * singular[0]
-    return left, jnp.where(spoilt, jnp.nan, jnp.where(kept, 1 / singular, 0)), right.conj().T
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.steering import wait_for
 
 
 def compress(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
@@ -27,7 +23,7 @@ def compress(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
 
     def absorb(total: tuple[Array, ...], matrix: Array, y: Array, weights: Array) -> Any:
         root = jnp.sqrt(weights)
-        q, r = steering.qr(jnp.concatenate([matrix * root[:, None], total[0]]))
+        q, r = qr(jnp.concatenate([matrix * root[:, None], total[0]]))
         rotated = matmul(y := jnp.concatenate([y * root, total[1]], -1), q.conj())
         return r, rotated, total[2] + squared(y - matmul(rotated, q.T)).sum(-1)
 
@@ -46,26 +42,72 @@ def _factorise(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
 
 def solve(basis: Basis, data: Samples) -> Array:
     """The least-squares coefficients, for rows that share their weights."""
+    return toeplitz.first(toeplitz.solve, _by_factors, basis, data)
+
+
+def _by_factors(basis: Basis, data: Samples) -> Array:
     if data.graded is None:
         return _by_svd(basis, data)
     return lax.cond(in_any_lane(data.graded), _by_graded_rows, _by_svd, basis, data)
 
 
+class _Solution(NamedTuple):
+    """The coefficients, and matrices that act on rows from the right."""
+
+    coeffs: Array
+    unit: Array
+    """1 over the norm of the weighted design matrix A."""
+    halves: tuple[Array, Array]
+    """Their product is the pseudo-inverse of unit²·AᴴA."""
+    null: Array
+    """The projector on what A does not see."""
+
+
+@jax.custom_jvp
+def _solution(basis: Basis, data: Samples) -> _Solution:
+    rotated, inverse, right = _factorise(basis, data)
+    unit = jnp.where(inverse[0] == 0, 1, inverse[0])
+    half, null = right * (inverse / unit), matmul(right.conj() * (inverse == 0), right.T)
+    return _Solution(matmul(rotated * inverse, right.T), unit, (half.conj(), half.T), null)
+
+
 @jax.custom_jvp
 def _by_svd(basis: Basis, data: Samples) -> Array:
-    rotated, inverse, right = _factorise(basis, data)
-    return matmul(rotated * inverse, right.T)
+    return _solution(basis, data).coeffs
 
 
-def _smooth_solve(basis: Basis, data: Samples) -> Array:
-    """`_by_svd`, written so that automatic derivatives of any order are right and finite.
+@_by_svd.defjvp
+@own_rules
+def _by_svd_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The normal equations keep holding, and the smallest solution stays in A's row space."""
+    coeffs, unit, halves, null = _solution(*primals)
 
-    The derivatives of QR and SVD blow up at repeated or zero singular values. So they stay
-    frozen, as a preconditioner T for which A·T is orthonormal, and one step of refinement
-    carries all dependence on the arguments.
+    def divided(rows: Array) -> Array:
+        return matmul(matmul(rows, halves[0]), halves[1])
+
+    rows = jnp.stack([coeffs, divided(coeffs)])
+
+    def add(total: Array, matrix: Array, y: Array, weights: Array) -> Array:
+        adjoint = matrix.conj() * unit * (weights * unit)[:, None]
+        return total + matmul(jnp.stack([y, 0 * y]) - matmul(rows, matrix.T), adjoint)
+
+    defect, turn = jax.jvp(functools.partial(fold, add, 0 * rows), primals, tangents)[1]
+    return coeffs, divided(defect) - matmul(turn, null)
+
+
+def _smooth_solution(basis: Basis, data: Samples) -> _Solution:
+    """`_solution`, written so that automatic derivatives of any order are right and finite.
+
+    Only second and higher derivatives of `_by_svd` need it. Those of QR and SVD blow up at
+    repeated or zero singular values. So they stay frozen, as a preconditioner T for which A·T is
+    orthonormal, and one step of refinement carries all dependence on the arguments.
     """
     rotated, inverse, right = _factorise(*lax.stop_gradient((basis, data)))
-    kept, zeros = inverse != 0, jnp.zeros_like(right)
+    kept, zeros, identity = (
+        inverse != 0,
+        jnp.zeros_like(right),
+        jnp.eye(len(right), dtype=right.dtype),
+    )
     frozen = right * inverse
 
     def drift(total: Array, matrix: Array, _: Array, weights: Array) -> Array:
@@ -76,8 +118,8 @@ def _smooth_solve(basis: Basis, data: Samples) -> Array:
 
     # The smallest solution lies in the row space of A, which turns as A changes.
     turn = matmul(right.conj().T, fold(drift, zeros, basis, data)) * inverse
-    within = jnp.linalg.inv(jnp.eye(basis.size, dtype=right.dtype) + turn * kept[:, None])
-    moving = (right + matmul(right, matmul(turn * ~kept[:, None], within))) * inverse
+    tilt = matmul(turn * ~kept[:, None], inv(identity + turn * kept[:, None]))
+    moving = (right + matmul(right, tilt)) * inverse
     first = matmul(rotated, moving.T)
 
     def normal(total: tuple[Array, Array], matrix: Array, y: Array, weights: Array) -> Any:
@@ -88,10 +130,14 @@ def _smooth_solve(basis: Basis, data: Samples) -> Array:
         )
 
     gram, defect = fold(normal, (zeros + jnp.diag(~kept), jnp.zeros_like(first)), basis, data)
-    return first + matmul(matmul(defect, jnp.linalg.inv(gram)), moving.T)
+    back, unit = matmul(inv(gram), moving.T), jnp.where(kept[0], inverse[0], 1)
+    unseen = (right - matmul(right, tilt.conj().T)) * ~kept
+    overlap = inv(wait_for(matmul(unseen.T, unseen.conj()) + jnp.diag(kept), back))
+    null = matmul(matmul(unseen.conj(), overlap), unseen.T)
+    return _Solution(first + matmul(defect, back), unit, (moving.conj() / unit, back / unit), null)
 
 
-_by_svd.defjvp(lambda primals, tangents: jax.jvp(_smooth_solve, primals, tangents))
+_solution.defjvp(own_rules(lambda primals, tangents: jax.jvp(_smooth_solution, primals, tangents)))
 
 
 def _by_graded_rows(basis: Basis, data: Samples) -> Array:
@@ -128,7 +174,7 @@ def _by_graded_rows(basis: Basis, data: Samples) -> Array:
 
         start = square + jnp.diag(added == 0), jnp.zeros_like(coeffs), square
         gram, residual, drift = fold(add, start, basis, data)
-        back = matmul(jnp.linalg.inv(gram) * inverse, directions.T)
+        back = matmul(inv(gram) * inverse, directions.T)
         return matmul(residual, back), matmul(drift, back)
 
     def refine(coeffs: Array, _: Array) -> tuple[Array, None]:
@@ -139,7 +185,7 @@ def _by_graded_rows(basis: Basis, data: Samples) -> Array:
     step, drift = correction(basis, data, coeffs)
     # The smallest solution has no part in the null space, which turns as the basis changes.
     null = unseen.T - drift
-    overlap = jnp.linalg.inv(matmul(null, null.conj().T) + identity - unseen.T)
+    overlap = inv(matmul(null, null.conj().T) + identity - unseen.T)
     coeffs += step
     return coeffs - matmul(matmul(matmul(coeffs, null.conj().T), overlap), null)
 

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxmt.bases.basis import AnyBasis, Basis
-from jaxmt.bases.capabilities import PoleSlopes
-from jaxmt.fitting.samples import Samples, by_row, design
-from jaxmt.fitting.solvers import objective, solve, truncated_svd
-from jaxmt.kernels import steering
+from jaxmt.bases.capabilities import FastGram, PoleSlopes, WiderSlopes
+from jaxmt.fitting import toeplitz
+from jaxmt.fitting.samples import Samples, by_row, design, pieces_of
+from jaxmt.fitting.solvers import compress, objective, solve
+from jaxmt.kernels import factorisations, steering
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to
-from jaxmt.kernels.loops import vary_like
+from jaxmt.kernels.graded_rows import row_norms
+from jaxmt.kernels.loops import CHUNK_ENTRIES, extent, vary_like
 
 Names = tuple[str, ...]
 
@@ -55,16 +58,47 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
         root, zero = jnp.sqrt(data.weights), no_step(basis, names)
         if isinstance(basis, PoleSlopes) and data.smoothing is None and data.ridge is None:
             return _of_poles(basis, names, data)
+        if isinstance(basis, WiderSlopes) and works_in_blocks(basis, names, data):
+            return _of_frame(basis, names, data)
         matrix, change = jax.linearize(lambda step: design(move(basis, names, step), data), zero)
         y = pad_to(data.y * root, matrix.shape[1])
         if len(zero) > 4:  # Never hold all the changes.
             units = jnp.diag(zero + 1)
             return _model(matrix, lambda c: lax.map(lambda u: matmul(c, change(u)), units), y)
         changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
-        return (by_sums if basis.size <= 2 and y.ndim == 1 else by_svd)(matrix, changes, y)
+        return (by_sums if basis.size <= 2 and y.ndim == 1 else by_qr)(matrix, changes, y)
 
     model = by_row(rows, basis, data)
     return Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model))
+
+
+def works_in_blocks(basis: Basis, names: Names, data: Samples) -> bool:
+    """Whether the model follows from a wider basis, and so needs no whole design matrix."""
+    framed = isinstance(basis, WiderSlopes) and {*names} <= {"center", "scale"}
+    return framed and data.ridge is None and (basis.size > 2 or extent(len(data.x)) > CHUNK_ENTRIES)
+
+
+def _of_frame(basis: WiderSlopes, names: Names, data: Samples) -> Model:
+    def fast(basis: FastGram, data: Samples) -> tuple[Model, Array]:
+        parts, trusted = toeplitz.model(basis, names, data)
+        return Model(*parts), trusted
+
+    def stable(basis: Any, data: Samples) -> Model:
+        wide = basis.widened(1)
+        if pieces_of(wide, data) == 1:
+            matrix, rest = design(wide, data).T, jnp.zeros((), basis.dtype)
+            y = pad_to(data.y * jnp.sqrt(data.weights), len(matrix))
+        else:
+            matrix, y, rest = compress(wide, data)
+
+        def slopes(coeffs: Array) -> Array:
+            known = basis.wider_slopes(coeffs)
+            return matmul(jnp.stack([known[name] for name in names]), matrix.T)
+
+        model = _model(wide.resize(matrix, basis.size)[1].T, slopes, y)
+        return model._replace(loss=model.loss + rest.sum())
+
+    return toeplitz.first(fast, stable, basis, data)
 
 
 def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
@@ -83,7 +117,7 @@ def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
 
 
 def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
-    """`by_svd` by the normal equations and one correction, with no tall factorisation."""
+    """`by_qr` by the normal equations and one correction, with no tall factorisation."""
     products = matmul(matrix.conj(), matrix.T)
     norms = jnp.sqrt(products.diagonal().real)
     units = jnp.where(norms > 0, 1 / norms, 0 * norms)
@@ -102,32 +136,33 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
 
 def _inverse(products: Array) -> Array:
     """The inverse of a Gram matrix, without the directions that are lost in rounding."""
-    values, vectors = jnp.linalg.eigh(products)
+    values, vectors = factorisations.eigh(products)
     inverse = jnp.where(values > 32 * epsilon(products.dtype) * values[-1], 1 / values, 0)
     return matmul(vectors * inverse, vectors.conj().T)
 
 
-def by_svd(matrix: Array, changes: list[Array], y: Array) -> Model:
+def by_qr(matrix: Array, changes: list[Array], y: Array) -> Model:
     """The model from a design matrix (size, points), its derivatives, and rows of data."""
     return _model(matrix, lambda coeffs: jnp.stack([matmul(coeffs, a) for a in changes]), y)
 
 
 def _model(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
-    left, inverse, right = truncated_svd(matrix.T)
-    left = left * (inverse != 0)
-
-    def reject(values: Array) -> Array:
-        return values - matmul(matmul(values, left.conj()), left.T)
-
-    coeffs = matmul(matmul(y, left.conj()) * inverse, right.T)
-    columns = reject(jnp.concatenate([y[None], slopes(coeffs)]))
-    columns = columns.reshape(len(columns), y.size)
-    products = matmul(columns.conj(), columns.T).real + 0 * inverse[0]  # NaN for an invalid basis
+    """A ridge at the level of rounding stands in for an SVD, which costs far more."""
+    size, points = matrix.shape
+    norm = row_norms(matrix.ravel())[0]
+    ridge = jnp.where(norm == 0, 1, 8 * epsilon(matrix.dtype) * norm)
+    q, r = factorisations.qr(jnp.concatenate([matrix.T, ridge * jnp.eye(size, dtype=matrix.dtype)]))
+    rotated = matmul(y, q[:points].conj())
+    coeffs = solve_triangular(r, rotated.reshape(-1, size).T).T.reshape(rotated.shape)
+    columns = jnp.concatenate([y[None], slopes(coeffs)])
+    columns = pad_to(columns, len(q)) - matmul(matmul(columns, q[:points].conj()), q.T)
+    columns = columns.reshape(len(columns), -1)
+    products = matmul(columns.conj(), columns.T).real
     return Model(products[0, 0], -products[1:, 0], products[1:, 1:])
 
 
 def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
-    """`by_svd` for a single line shape, in two fused passes over the points.
+    """`by_qr` for a single line shape, in two fused passes over the points.
 
     The first solves the tiny normal equations. The second measures the true residual, and
     takes out what is left of it in the span.
@@ -191,7 +226,7 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         _, change = jax.linearize(slope, zero, basis, data)
         still = jax.tree.map(jnp.zeros_like, (basis, data))
         hessian = lax.map(lambda unit: change(unit, *still), jnp.diag(zero + 1))
-        inverse = jnp.linalg.pinv(hessian)
+        inverse = factorisations.guarded(jnp.linalg.pinv, hessian)
         step = -matmul(inverse, change(zero, *tangents))
         basis = steering.wait_for(basis, inverse)
         moved = jax.jvp(lambda b, s: move(b, names, s), (basis, zero), (tangents[0], step))[1]

@@ -61,7 +61,7 @@ def deferred(function: Callable[..., Array], tree: Any, rows: Array, points: Arr
 
     def run(job: Job | None, *operands: Array) -> list[Array]:
         def local(rows: Array, points: Array, *leaves: Array) -> list[Array]:
-            return [function(structure.unflatten(leaves), rows, points, job)]
+            return [function(jax.tree.unflatten(structure, leaves), rows, points, job)]
 
         if job is None:
             return like(*operands)

@@ -84,6 +84,20 @@ def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Arra
     return in_any_lane(flag.any(0) if batched[0] else flag), False
 
 
+@jax.custom_batching.custom_vmap
+def lanes_sharing(own: Array, shared: Array) -> Array:
+    """How many lanes of `vmap` have their `own` flag and one `shared` flag. A constant."""
+    return jnp.ones((), jnp.float32)
+
+
+@lanes_sharing.def_vmap
+def _lanes_sharing_vmap(size: int, batched: list[bool], *flags: Array) -> tuple[Array, bool]:
+    own, shared = (
+        flag.any(0) if mapped else flag for flag, mapped in zip(flags, batched, strict=True)
+    )
+    return lanes_sharing(own, shared) * (1 if batched[1] else extent(size)), False
+
+
 def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bound: int) -> Carry:
     """Apply `step(k, carry)` for k = 0 … count − 1, where `count` ≤ `bound` may be traced.
 

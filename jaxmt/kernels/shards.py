@@ -39,6 +39,6 @@ def by_shards(
         function,
         mesh=next(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(args) if mesh_axes(a)),
         in_specs=jax.tree.map(lambda leaf: spec(jax.typeof(leaf)), args),
-        out_specs=jax.tree.structure(shapes).unflatten(map(spec, traced.out_avals)),
+        out_specs=jax.tree.unflatten(jax.tree.structure(shapes), map(spec, traced.out_avals)),
         axis_names=axes,
     )(*args)

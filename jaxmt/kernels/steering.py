@@ -1,7 +1,7 @@
 """Operations that change no value, but steer how XLA compiles the code around them.
 
 `python -m benchmarks steering` times the first three against the plain code. The
-others prevent a hang.
+last prevents a hang.
 """
 
 from typing import TypeVar
@@ -44,9 +44,3 @@ def wait_for(values: Tree, result: Array) -> Tree:
     """
     zero = 0 * jnp.isnan(result.ravel()[:1]).sum(dtype=jnp.float32)
     return jax.tree.map(lambda leaf: leaf + zero, values)
-
-
-def qr(matrix: Array) -> tuple[Array, Array]:
-    """`jnp.linalg.qr`, whose R waits for Q, so that nothing that factors R runs beside it."""
-    q, r = jnp.linalg.qr(matrix)
-    return q, wait_for(r, q)

@@ -1,7 +1,6 @@
 """`evaluate` by either method, against the basis functions and their automatic derivatives."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from marks import variant

@@ -89,7 +89,7 @@ def test_the_known_slopes_of_poles_equal_automatic_ones(form, rng):
 def test_the_model_from_products_equals_the_plain_one(rng):
     matrix, changes, y = random(rng, (5, 30)), random(rng, (3, 5, 30)), random(rng, (2, 30))
     fast = jax.jit(lambda: projection.by_products(matrix, lambda c: c @ changes, y))()
-    for a, b in zip(fast, jax.jit(projection.by_svd)(matrix, list(changes), y), strict=True):
+    for a, b in zip(fast, jax.jit(projection.by_qr)(matrix, list(changes), y), strict=True):
         close(a, b, 1e-12)
 
 

@@ -133,7 +133,7 @@ def test_gradient_of_a_batch_that_shares_a_leaf_it_does_not_learn(basis, learn, 
 def test_the_fused_model_equals_the_plain_one(rng):
     args = jnp.asarray(random(rng, (2, 30))), list(random(rng, (3, 2, 30))), random(rng, 30)
     for fast, plain in zip(
-        jax.jit(projection.by_sums)(*args), jax.jit(projection.by_svd)(*args), strict=True
+        jax.jit(projection.by_sums)(*args), jax.jit(projection.by_qr)(*args), strict=True
     ):
         close(fast, plain, 1e-12)
 

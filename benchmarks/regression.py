@@ -1,0 +1,47 @@
+"""`least_squares` on many points, and batches of fits with many coefficients."""
+
+import jax
+import numpy as np
+import scipy.interpolate
+
+import jaxmt
+from benchmarks.harness import compare, compare_header, compiled, race, rng
+
+SIZE, POINTS = 256, 10**5
+
+
+def signals(rows, points):
+    """Pulses with a few wiggles and 1% of noise, each at its own place and width."""
+    x = np.sort(rng.uniform(-10, 10, points))
+    t = (x - rng.uniform(-1, 1, (rows, 1))) / rng.uniform(0.7, 1.4, (rows, 1))
+    y = np.exp(-t * t / 4) * np.cos(2 * t) + 0.3 / (1 + (t - 2) ** 2)
+    return x.astype(np.float32), (y + 0.01 * rng.normal(size=y.shape)).astype(np.float32)
+
+
+def spline(x, y):
+    """A cubic spline with as many coefficients, by its banded normal equations. x is sorted."""
+    knots = np.pad(np.quantile(x, np.linspace(0, 1, SIZE - 2)), 3, mode="edge")
+    return lambda: scipy.interpolate.make_lsq_spline(x, y, knots, method="norm-eq").c
+
+
+def large(name, x, noise, dtype):
+    basis, x = jaxmt.MalmquistTakenaka(SIZE, 2j, real=True), np.sort(x).astype(dtype)
+    y = (np.exp(-x * x) + 1 / (1 + (x - 1) ** 2) + noise * rng.normal(size=POINTS)).astype(dtype)
+    ours = compiled(jaxmt.least_squares, basis, x, y)
+    peers = [compiled(jaxmt.evaluate, basis, ours(), x)] + [spline(x, y)] * (dtype == np.float64)
+    times = race(ours, *peers, rounds=5)
+    compare(f"{name}, {x.dtype}, over `evaluate`", *times[:2], 40)
+    if dtype == np.float64:
+        compare("the same, over `make_lsq_spline`", times[0], times[2], "")
+
+
+def main():
+    compare_header("peer")
+    for dtype in (np.float32, np.float64):
+        large("the whole line", 2 * rng.standard_cauchy(POINTS), 0.01, dtype)
+        large("part of it", rng.uniform(-10, 10, POINTS), 0.01, dtype)
+        large("part of it, with no noise", rng.uniform(-10, 10, POINTS), 0, dtype)
+    bases = jaxmt.Hermite(32, 2j, real=True), jaxmt.MalmquistTakenaka(32, 2j, real=True)
+    fits, data = jax.vmap(jaxmt.fit, (None, None, 0)), signals(64, 256)
+    times = race(*(compiled(fits, basis, *data) for basis in bases), rounds=5)
+    compare("64 fits of size 32 to 256 points, Hermite over Malmquist–Takenaka", *times, "")

@@ -1,0 +1,207 @@
+"""Least squares in near-linear time, for large jobs in a basis with a fast Gram matrix.
+
+Its Cholesky factor only steers a refinement against the true residual, so the normal equations
+cost no digits where that converges. Where several directions are lost in its rounding, a ridge
+just above that rounding damps them. Each result says if it can be trusted, and `first` turns to
+a factorisation of the design matrix if not.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import FastGram
+from jaxmt.fitting.samples import Samples
+from jaxmt.kernels import bands
+from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
+from jaxmt.kernels.factorisations import guarded
+from jaxmt.kernels.loops import extent, in_any_lane, lanes_sharing, scan, vary_like
+from jaxmt.kernels.steering import wait_for
+
+MAX_FACTORED = 4096
+"""The largest size whose design matrix is factored."""
+
+MAX_SIZE = 16384
+
+MIN_WORK = 2**26
+"""Below this many points × size², a factorisation is as fast."""
+
+Result = TypeVar("Result")
+
+
+def first(
+    fast: Callable[[FastGram, Samples], tuple[Result, Array]],
+    stable: Callable[[Basis, Samples], Result],
+    basis: Basis,
+    data: Samples,
+) -> Result:
+    """The result of `fast` if the job suits it and it can be trusted, and else that of `stable`."""
+    points, rows, size = extent(len(data.x)), extent(*data.y.shape[:-1]), basis.size
+    if not isinstance(basis, FastGram) or data.background is not None:
+        return stable(basis, data)
+    if size > MAX_FACTORED:
+        result, trusted = fast(basis, data)
+        return jax.tree.map(lambda part: part * jnp.where(trusted, 1, jnp.nan), result)
+    # One factorisation serves all rows, but each row needs its own refinement.
+    most_rows = size**2 // 1024
+    if points < 4 * size or points * size**2 < MIN_WORK or not 0 < rows <= most_rows:
+        return stable(basis, data)
+
+    def flag(tree: Any) -> Array:
+        return jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]).any()
+
+    def attempt() -> tuple[Result, Array]:
+        return fast(basis, data)
+
+    def skip() -> tuple[Result, Array]:
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt))
+        return vary_like(zeros, lambda: (basis, data))
+
+    few = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights))) * rows <= most_rows
+    result, trusted = lax.cond(in_any_lane(few), attempt, skip)
+
+    def mended() -> Result:
+        again = stable(wait_for(basis, trusted), data)
+        return jax.tree.map(lambda a, b: jnp.where(trusted, a, b), result, again)
+
+    return lax.cond(in_any_lane(~trusted), mended, lambda: result)
+
+
+def _slope(basis: Basis, coeffs: Array) -> Array:
+    wide, coeffs = basis.resize(coeffs, basis.widened(1).size)
+    return bands.apply(wide.first_derivative(), coeffs)
+
+
+def _gram(basis: FastGram, data: Samples) -> Array:
+    matrix = basis.gram(data.x, data.weights)
+    if data.ridge is not None:
+        return matrix + jnp.diag(data.ridge)
+    if data.smoothing is None:
+        return matrix
+    return matrix - data.smoothing * bands.dense(basis.derivative(2))
+
+
+def _defect(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
+    """What the normal equations miss by, from the true residual, and the loss of each row."""
+    values, transposed = jax.vjp(lambda coeffs: basis.evaluate(coeffs, data.x), coeffs)
+    defect = transposed((data.y - values).conj() * data.weights)[0].conj()
+    loss = (squared(data.y - values) * data.weights).sum(-1)
+    if data.ridge is not None:
+        return defect - data.ridge * coeffs, loss + (data.ridge * squared(coeffs)).sum(-1)
+    if data.smoothing is None:
+        return defect, loss
+    slope, wide = _slope(basis, coeffs), basis.widened(1)
+    second = wide.resize(bands.apply(wide.first_derivative(), slope), basis.size)[1]
+    return defect + data.smoothing * second, loss + data.smoothing * squared(slope).sum(-1)
+
+
+class _Factor(NamedTuple):
+    """The Cholesky factor of the Gram matrix plus `ridge`. The identity unless it is `valid`."""
+
+    lower: Array
+    ridge: Array
+    norm: Array
+    valid: Array
+
+    def solve(self, rows: Array) -> Array:
+        columns = rows.reshape(-1, rows.shape[-1]).T
+        return cho_solve((self.lower, True), columns).T.reshape(rows.shape)
+
+
+def _factor(gram: Array, data: Samples) -> _Factor:
+    size, norm = len(gram), abs(gram).sum(0).max()
+    identity = jnp.eye(size, dtype=gram.dtype)
+
+    def with_ridge(ridge: Array) -> _Factor:
+        lower = guarded(jnp.linalg.cholesky, gram + ridge * identity)
+        valid = jnp.isfinite(lower).all()
+        return _Factor(jnp.where(valid, lower, identity * jnp.sqrt(norm)), ridge, norm, valid)
+
+    if size <= MAX_FACTORED and not (data.smoothing is None and data.ridge is None):
+        return with_ridge(0 * norm)  # the penalty decides what the data do not
+    # A power of two stays constant as the arguments move, which the derivatives assume.
+    damped = with_ridge(jnp.exp2(jnp.ceil(jnp.log2(32 * epsilon(gram.dtype) * norm))))
+    # Of random signs, little is left but the directions that are far weaker than the ridge.
+    signs = cast(np.random.default_rng(0).choice([-1.0, 1.0], (8, size)), gram.dtype)
+    rest = scan(
+        lambda z, _: (damped.ridge * damped.solve(z), None), signs + 0 * gram[0], np.zeros(4, bool)
+    )[0]
+    lost = squared(rest).sum(-1).mean()
+    return with_ridge(jnp.where(lost > (3 if size <= MAX_FACTORED else 0.01), damped.ridge, 0))
+
+
+def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]:
+    """Two rounds that each minimise the loss plus ridge·|coeffs − the round's start|².
+
+    Each takes three steps, so that the derivatives converge too, though the factor is frozen.
+    """
+
+    @jax.checkpoint
+    def step(carry: tuple[Array, Array], begins: Array) -> tuple[Any, Any]:
+        coeffs, start = carry[0], jnp.where(begins, *carry)
+        defect, loss = _defect(basis, data, coeffs)
+        defect -= factor.ridge * (coeffs - start)
+        change = jnp.where(factor.valid, factor.solve(defect), 0)
+        return (coeffs + change, start), (loss, abs((change.conj() * defect).sum(-1)))
+
+    zeros = pad_to(data.y[..., :0], basis.size)
+    (coeffs, start), history = scan(step, (zeros, zeros), np.arange(6) % 3 == 0)
+    losses, gains, pull = lax.stop_gradient((*history, factor.ridge * (coeffs - start)))
+    rounding = (8 * epsilon(basis.dtype)) ** 2 * factor.norm * squared(coeffs).sum(-1)
+    # With a ridge, a third round must not gain more than fitting noise would, if `first` has
+    # another way to go. The last step must be as small.
+    third = abs((pull.conj() * factor.solve(pull)).sum(-1))
+    noise = losses[-1] / jnp.maximum((data.weights > 0).sum(dtype=basis.dtype), 1)
+    allowed = rounding + jnp.where(factor.ridge > 0, 4 * noise, 0)
+    allowed += third if basis.size > MAX_FACTORED else -third
+    trusted = (gains[-1] <= allowed) & jnp.isfinite(allowed)
+    return coeffs, trusted.all() & factor.valid
+
+
+def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
+    """The coefficients, and whether they can be trusted."""
+
+    def unit(values: Array) -> Array:
+        peak = lax.stop_gradient(values).max(-1, keepdims=True)
+        return jnp.where(peak > 0, peak, 1)
+
+    heaviest, peaks = unit(data.weights)[0], unit(jnp.where(data.weights > 0, abs(data.y), 0))
+    weights, smoothing, ridge = jax.tree.map(
+        lambda part: part / heaviest, (data.weights, data.smoothing, data.ridge)
+    )
+    data = data._replace(y=data.y / peaks, weights=weights, smoothing=smoothing, ridge=ridge)
+    coeffs, trusted = _refine(basis, data, _factor(_gram(*lax.stop_gradient((basis, data))), data))
+    return coeffs * peaks, trusted if data.graded is None else trusted & ~data.graded
+
+
+def model(
+    basis: FastGram, names: tuple[str, ...], data: Samples
+) -> tuple[tuple[Array, ...], Array]:
+    """The loss, its gradient and its curvature in the frame, and whether they can be trusted."""
+    wide = basis.widened(1)
+
+    def cut(rows: Array) -> Array:
+        return wide.resize(rows, basis.size)[1]
+
+    def padded(rows: Array) -> Array:
+        return basis.resize(rows, wide.size)[1]
+
+    def inner(a: Array, b: Array) -> Array:
+        return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
+
+    gram = _gram(wide, data)
+    factor = _factor(cut(cut(gram).T).T, data)
+    coeffs, trusted = _refine(basis, data, factor)
+    defect, loss = _defect(wide, data, padded(coeffs))
+    known = basis.wider_slopes(coeffs)
+    slopes = jnp.stack([known[name] for name in names])
+    slopes -= padded(cut(slopes))  # the coefficients can make up for the rest
+    slopes -= padded(factor.solve(cut(matmul(slopes, gram.T))))
+    curvature = inner(slopes, matmul(slopes, gram.T) + factor.ridge * slopes)
+    return (loss.sum(), -inner(slopes, defect[None])[:, 0], curvature), trusted
