@@ -83,7 +83,7 @@ def loss(basis, coeffs, x):
 
 def main():
     header("size", "jaxmt, ms", "FINUFFT, ms", "ratio", "target", "our error", "its error")
-    for size, target in [(256, 0.35), (4096, 0.7), (65536, 1.0)]:
+    for size, target in [(256, 0.25), (4096, 0.5), (65536, 0.8)]:
         against_finufft(size, target)
     print()
     compare_header("forward pass")

@@ -1,9 +1,9 @@
-"""The Fourier–Laguerre round trip, with α traced."""
+"""The Fourier–Laguerre transforms, with α traced."""
 
 import jax.numpy as jnp
 
 import jaxmt
-from benchmarks.harness import compiled, header, race, random, row
+from benchmarks.harness import compare, compare_header, compiled, header, race, random, row
 
 
 def round_trip(basis, coeffs):
@@ -40,3 +40,13 @@ def main():
             rounds=7,
         )
         row(alpha, small * 1e3, large / small, matrix / small, small / mt, batch / mt_batch)
+    print()
+    compare_header("Malmquist–Takenaka")
+    for size, target in [(128, 8), (1024, 10)]:
+        for alpha in (0.5, 3.0):
+            bases = [
+                jaxmt.FourierLaguerre(size, alpha, real=True),
+                plain.replace(size=size, real=True),
+            ]
+            jobs = [compiled(jaxmt.analyze, b, random((1024, b.node_count), "f")) for b in bases]
+            compare(f"`analyze`, 1024 real rows, size {size}, α = {alpha}", *race(*jobs), target)

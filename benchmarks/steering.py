@@ -28,7 +28,9 @@ def jobs():
     return {
         "table": {
             "`analyze` with `omega`": (jaxmt.analyze, MT(1024, omega=1.0), batch),
-            "`synthesize` with `delta`": (jaxmt.synthesize, MT(1024, delta=0.1), batch),
+            "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
+        },
+        "stored": {
             "200 fits of four lines": (jax.vmap(four_lines, (None, 0)), *spectra(200, 1)[:2]),
         },
         "computed_once": series,

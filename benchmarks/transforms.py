@@ -11,14 +11,15 @@ import scipy.sparse
 import jaxmt
 from benchmarks.harness import compare, compare_header, compiled, race, random
 
-SIZE = ROWS = 1024
+ROWS = 1024
+SIZES = 64, 256, 1024
 
 
 def recipes(basis, dtype):
     """Multiply, FFT and multiply in SciPy, in place where it can be, with precomputed factors."""
     t, n = np.asarray(jaxmt.nodes(basis)), jaxmt.indices(basis)
     theta = 2 * np.arctan(t)
-    before = (np.sqrt(np.pi) / SIZE * (1 - 1j * t) * np.exp(-1j * n[0] * theta)).astype(dtype)
+    before = (np.sqrt(np.pi) / basis.size * (1 - 1j * t) * np.exp(-1j * n[0] * theta)).astype(dtype)
     after = ((-1j) ** (n % 4) * np.exp(-1j * (n - n[0]) * theta[0])).astype(dtype)
 
     def recipe(transform, first, last):
@@ -32,11 +33,11 @@ def recipes(basis, dtype):
     return recipe(scipy.fft.fft, before, after), recipe(scipy.fft.ifft, 1 / after, 1 / before)
 
 
-def transforms(dtype, real):
-    full = jaxmt.MalmquistTakenaka(SIZE, 1j)
+def transforms(size, dtype, real):
+    full = jaxmt.MalmquistTakenaka(size, 1j)
     basis = full.replace(real=real)
     forward, backward = recipes(full, dtype)
-    values = random((ROWS, SIZE), np.finfo(dtype).dtype if real else dtype)
+    values = random((ROWS, size), np.finfo(dtype).dtype if real else dtype)
     coeffs, peer_coeffs = jaxmt.analyze(basis, values), forward(values)
     np.testing.assert_allclose(
         jaxmt.to_complex(basis, coeffs)[1], peer_coeffs, atol=1e4 * np.finfo(dtype).eps
@@ -47,21 +48,28 @@ def transforms(dtype, real):
         compiled(jaxmt.synthesize, basis, coeffs),
         lambda: backward(peer_coeffs),
         compiled(jnp.fft.fft, peer_coeffs),
+        rounds=11,
     )
-    compare(f"`analyze`, {values.dtype}", times[0], times[1], 0.4 if real else 0.7)
-    compare(f"`synthesize`, {values.dtype}", times[2], times[3], 0.7 if real else 1.0)
-    compare(f"`analyze` over a bare complex `jnp.fft.fft`, {values.dtype}", times[0], times[4], "")
+    name = f"size {size}, {values.dtype}"
+    compare(f"`analyze`, {name}", times[0], times[1], 0.4 if real else 0.7)
+    compare(f"`synthesize`, {name}", times[2], times[3], 0.7 if real else 1.0)
+    compare(f"a bare complex `jnp.fft.fft`, {name}", times[4], times[1], "")
 
 
 def derivative(dtype):
-    basis = jaxmt.MalmquistTakenaka(SIZE, 1j, real=np.dtype(dtype).kind == "f")
+    basis = jaxmt.MalmquistTakenaka(SIZES[-1], 1j, real=np.dtype(dtype).kind == "f")
     matrix = scipy.sparse.csr_array(
         np.asarray(jaxmt.differentiation_matrix(basis).todense(), dtype)
     )
-    coeffs = random((ROWS, SIZE), dtype)
+    coeffs = random((ROWS, basis.size), dtype)
     columns = np.ascontiguousarray(coeffs.T)  # the layout that suits CSR
-    times = race(compiled(jaxmt.differentiate, basis, coeffs), lambda: matrix @ columns)
-    compare(f"`differentiate` over CSR, {coeffs.dtype}", *times, 0.7)
+    ours, sparse, one_pass = race(
+        compiled(jaxmt.differentiate, basis, coeffs),
+        lambda: matrix @ columns,
+        compiled(lambda coeffs: 2 * coeffs, coeffs),
+    )
+    compare(f"`differentiate` over CSR, {coeffs.dtype}", ours, sparse, 0.7)
+    compare(f"`differentiate` over one elementwise pass, {coeffs.dtype}", ours, one_pass, 2)
 
 
 def compile_time(size):
@@ -92,7 +100,8 @@ def main():
     compare_header("peer")
     for real in (False, True):
         for dtype in (np.complex128, np.complex64):
-            transforms(dtype, real)
+            for size in SIZES:
+                transforms(size, dtype, real)
     for dtype in (np.complex128, np.complex64, np.float64, np.float32):
         derivative(dtype)
     overhead()

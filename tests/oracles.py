@@ -1,5 +1,8 @@
 """Independent truth: mpmath, SciPy and closed forms. Nothing here calls jaxmt."""
 
+import math
+import re
+
 import mpmath as mp
 import numpy as np
 import scipy.integrate
@@ -117,3 +120,9 @@ def coherent_state(t, shift=2.0):
     """The solution of i·uₜ = −uₓₓ/2 + x²u/2 from a ground state moved by `shift`."""
     q, p = shift * np.cos(t), -shift * np.sin(t)
     return lambda x: np.pi**-0.25 * np.e ** (-((x - q) ** 2) / 2 + 1j * (p * (x - q / 2) - t / 2))
+
+
+def largest_tensor(text):
+    """The most entries that any array of a lowered program has."""
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+    return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)

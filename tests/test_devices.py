@@ -26,7 +26,7 @@ BASES = {
     "poles": lambda: jaxmt.MultiPole(12, [0.1 + 2j, -1 + 1j]),
     "poles real": lambda: jaxmt.MultiPole(18, np.arange(9) + 1j, real=True),
     "poles causal": lambda: jaxmt.MultiPole(6, [0.1 + 2j, -1 + 1j], causal=True),
-    "FL": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j),
+    "FL": lambda: jaxmt.FourierLaguerre(146, 2.5, 2j),
     "FL real": lambda: jaxmt.FourierLaguerre(66, 2.5, 2j, real=True),
 }
 OTHERS = {

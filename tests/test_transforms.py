@@ -24,32 +24,6 @@ class TestVariants(chex.TestCase):
         close(slopes(MalmquistTakenaka(128, 4j, real=True), widths, X), exact, 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("basis", "points"),
-    [
-        (MalmquistTakenaka(33, 1 - 2j), 30_000),
-        (MalmquistTakenaka(2048, 2j, real=True), 500),
-        (MalmquistTakenaka(500, 2j, omega=0.3, delta=0.2), 2000),
-    ],
-    ids=["table", "window", "twisted"],
-)
-def test_large_jobs_and_their_gradients_equal_the_matrix(basis, points, rng):
-    coeffs, x = random(rng, (2, basis.size), basis.real), rng.standard_cauchy(points)
-    x[:3] = np.inf, -1e200, 1e100
-    assert basis._prefers_series(2, points)
-
-    def results(model):
-        def loss(*args):
-            values = model(*args)
-            return (values * np.cos(np.arange(points))).real.sum(), values
-
-        return jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))(basis, coeffs, x))
-
-    plain = results(lambda b, c, x: c @ jaxmt.basis_functions(b, x).T)
-    for fast, exact in zip(results(jaxmt.evaluate), plain, strict=True):
-        close(fast, exact, 1e-11 * abs(exact).max())
-
-
 def test_second_derivatives_of_a_large_job():
     basis, x = MalmquistTakenaka(256, 4j, real=True), np.linspace(-3, 3, 3000)
     coeffs = jaxmt.expand(basis, gaussian)

@@ -96,7 +96,7 @@ class LaguerreSpectra(HalfPlanes):
 
 
 class PoleSlopes(Basis):
-    """How a series changes with each of many poles is known, at the cost of one `evaluate`."""
+    """How a series changes with each of its poles is known, at the cost of one `evaluate`."""
 
     @abc.abstractmethod
     def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:

@@ -67,13 +67,14 @@ class TwoSided(RealForm):
         return pairs.reshape(self.size, values.shape[0]).T
 
     def by_rounds(self, first: Array, waves: Array) -> Array:
-        """The functions for the modes waves[r]·first[k], with the points along the last axes."""
-        count, waves = len(first) * len(waves), steering.table(waves)[:, None]
+        """The functions for the modes waves[r]·first[k], as rows like theirs."""
+        count, waves = len(first) * len(waves), waves[:, None]
+        first = steering.table(first)
         if not self.real:
-            return times(waves, steering.table(first)).reshape(count, first.shape[1]).T
+            return times(waves, first).reshape(count, first.shape[1])
         first = jnp.where(_EVEN, first[:, None], -1j * first[:, None])
-        first = steering.table(first.reshape(2 * len(first), first.shape[-1]))
-        return times(waves, first).real.reshape(2 * count, first.shape[1]).T
+        first = first.reshape(2 * len(first), first.shape[-1])
+        return times(waves, first).real.reshape(2 * count, first.shape[1])
 
     def first_derivative(self) -> Bands:
         return on_pairs(self.mode_derivative()) if self.real else self.mode_derivative()

@@ -114,7 +114,7 @@ class FourierLaguerre(SinglePole):
 
     def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
         size, sides = self.size, rows * (1 if self.real else 2)
-        by_matrix = size * (100 / copies + 3.6 * sides + points * (3.4 + 0.04 * sides))
+        by_matrix = size * (250 / copies + 3.6 * sides + points * (3.4 + 0.04 * sides))
         to_powers = 1.8 * size**2 if self.modes.stop <= _RECURRENCE else 29 * size * sides
         for_a_side = 1000 + 4 * points + 61 * (points * size) ** 0.5 + 23 * size
         return by_matrix, 1e5 / copies + to_powers + 8 * points + sides * for_a_side

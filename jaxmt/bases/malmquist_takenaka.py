@@ -19,6 +19,7 @@ from jaxmt.kernels.angles import cis, polar, turns
 from jaxmt.kernels.arrays import cast, counting, pad_to, powers_of_i, times
 from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.series import difference_quotient, fourier_series
+from jaxmt.kernels.settings import own_rules
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -79,15 +80,9 @@ class MalmquistTakenaka(SinglePole, Lines, FastGram):
     def functions(self, x: Array) -> Array:
         if len(self.modes) <= 4:
             return super().functions(x)
-        # Two short tables of waves, for n modulo a block and for the rest, give all the others.
-        block, (t, far) = 4 << max((len(self.modes).bit_length() - 5) // 2, 0), self.standardise(x)
-        low, high = self.modes.start // block, -(-self.modes.stop // block)
-        inner, outer = (np.arange(*ends)[:, None] for ends in [(block,), (low, high)])
+        t, far = self.standardise(x)
         envelope = times(self._envelope(t), jnp.where(far, 0, self.amplitude(t) / _ROOT_PI))
-        u = turns(t)
-        first = times(cis(cast(inner, t.dtype) * u), cast(powers_of_i(inner, np), t.dtype))
-        values = self.by_rounds(times(first, envelope), cis(cast(block * outer, t.dtype) * u))
-        return values[:, self.modes.start - low * block :][:, : self.size]
+        return _waves(self.with_fields(**dict.fromkeys(self.leaf_fields)), envelope, turns(t)).T
 
     def couplings(self) -> tuple[Array, Array]:
         n = cast(self._indices()[0], self.dtype) + (0 if self.delta is None else self.delta)
@@ -212,3 +207,31 @@ class MalmquistTakenaka(SinglePole, Lines, FastGram):
         packed = jnp.fft.ifft(spectrum)[..., None, :]
         on_nodes = steering.table(cast(on_nodes, coeffs.dtype) * (factor / 2))
         return (packed.real * on_nodes.real - packed.imag * on_nodes.imag).reshape(coeffs.shape)
+
+
+@jax.custom_jvp
+def _waves(form: MalmquistTakenaka, envelope: Array, u: Array) -> Array:
+    """The functions for the modes envelope·iⁿ·exp(2πinu), as rows.
+
+    Two short tables of waves, for n modulo a block and for the rest, give all the others.
+    """
+    modes = form.modes
+    block = 4 << max((len(modes).bit_length() - 5) // 2, 0)
+    low, high = modes.start // block, -(-modes.stop // block)
+    n = np.append(np.arange(block), block * np.arange(low, high))[:, None]
+    waves = steering.table(cis(cast(n, u.dtype) * u))
+    first = times(times(waves[:block], cast(powers_of_i(n[:block], np), u.dtype)), envelope)
+    return form.by_rounds(first, waves[block:])[modes.start - low * block :][: form.size]
+
+
+@_waves.defjvp
+@own_rules
+def _waves_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Each mode changes by a multiple of itself."""
+    (form, envelope, u), (_, denvelope, du) = primals, tangents
+    values, n = _waves(*primals), cast(form.indices()[:, None], u.dtype)
+    ratio = times(denvelope, 1 / jnp.where(envelope == 0, 1, envelope))
+    pairs = values.reshape(len(form.modes), 1 + form.real, u.shape[0])
+    turned = jnp.stack([-pairs[:, 1], pairs[:, 0]], 1) if form.real else 1j * pairs
+    turn = ratio.imag + n * (2 * math.pi * du)
+    return values, times(values, ratio.real) + times(turned.reshape(values.shape), turn)

@@ -118,7 +118,8 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
         values = times(values, self.mode_weight * turns[: self.pole_count])
         if self._rounds == 1:
             return self.columns(self.with_mirror(values.T, values.T))
-        values = self.by_rounds(values, times(self._waves(angle), turns[:: self.pole_count]))
+        waves = steering.table(times(self._waves(angle), turns[:: self.pole_count]))
+        values = self.by_rounds(values, waves).T
         return self.with_mirror(values, values)
 
     def _series(self, coeffs: Array, x: Array, job: Job) -> Array:

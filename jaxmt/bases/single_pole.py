@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis, Method
-from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
+from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, PoleSlopes, RealForm, Refinable
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
@@ -39,13 +39,20 @@ def envelope(t: Array, alpha: Array | None) -> Array:
         )
     top = 1 + 1j * t
     if alpha is not None:
-        top = times(times(top, cis(alpha / 4 * turns(t))), jnp.exp(-alpha / 4 * jnp.log1p(t * t)))
+        top = times(times(top, cis(alpha / 4 * turns(t))), jnp.exp(-alpha / 4 * jnp.log(1 + t * t)))
         return lax.complex(top.real / (1 + t * t), top.imag / (1 + t * t))
     return times(top, 1 / (1 + t * t))
 
 
 class SinglePole(
-    TwoSided, FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, LaguerreSpectra, FastSeries
+    TwoSided,
+    FramedOrthonormal,
+    FramedSpectrum,
+    Stretchable,
+    Refinable,
+    LaguerreSpectra,
+    FastSeries,
+    PoleSlopes,
 ):
     """A two-sided family in the frame of one λ."""
 
@@ -57,6 +64,8 @@ class SinglePole(
             )
 
     def supports(self, capability: type[Basis]) -> bool:
+        if capability is PoleSlopes:  # only for a single line shape
+            return self.real and self.size == 2
         needs_symmetry = issubclass(capability, HalfPlanes | RealForm)
         twisted = self.leaves.keys() & {"omega", "delta"}
         return super().supports(capability) and not (needs_symmetry and twisted)
@@ -76,6 +85,19 @@ class SinglePole(
     def stretch(self) -> bands.Bands:
         b = 1j * self.couplings()[0]
         return {-1: pad(b, 1, -1), 1: b}
+
+    def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:
+        (t, far), alpha = self.standardise(x), self.leaves.get("alpha")
+        height = self.standard_values(jnp.zeros_like(self.scale)[None])[0].real * self.amplitude(t)
+        line = times(jnp.where(far, 0, envelope(t, alpha)), self.to_modes(coeffs) * height)[None]
+        change = times(times(line, 1 + 1j * t), -(1 + self.laguerre_order / 2) / (1 + t * t))
+        slopes = {"center": -jnp.sign(self.scale) * change.imag, "scale": change.real}
+        if alpha is None:
+            return slopes
+        moved = functools.partial(self.leaf_fields["alpha"].moved, alpha)
+        rate = jax.grad(moved)(jnp.zeros_like(alpha))
+        logarithm = line.real * jnp.log(1 + t * t) / 2 + line.imag * math.pi * turns(t)
+        return slopes | {"alpha": logarithm * (-rate / 2)}
 
     def standard_spectra(self, eta: Array) -> Array:
         return self.with_fields(scale=jnp.ones_like(self.scale))._spectra(eta)
@@ -182,5 +204,5 @@ def _change_with_alpha(
     turned = times(modes, cast(np.where(np.array(basis.modes) < 0, 1j, -1j), t.dtype))
     both = _evaluate(basis, jnp.stack([coeffs, basis.from_modes(turned)], -2), x, method)
     value, partner = both[..., 0, :], both[..., 1, :]
-    beyond = times(value, jnp.log1p(t * t) / -4) - times(partner, math.pi / 2 * turns(t))
+    beyond = times(value, jnp.log(1 + t * t) / -4) - times(partner, math.pi / 2 * turns(t))
     return value, basis.from_modes(basis.join(times(sides, basis._phases(1)))), beyond

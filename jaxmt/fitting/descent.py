@@ -17,22 +17,33 @@ from jaxmt.kernels.loops import first_carry, scan
 from jaxmt.kernels.progress import Report
 
 
+class _Axes(NamedTuple):
+    """A model along the principal axes of its curvature."""
+
+    loss: Array
+    slopes: Array
+    values: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "_Axes":
+        values, vectors = factorisations.eigh(model.curvature)
+        return cls(model.loss, matmul(model.gradient, vectors), values, vectors)
+
+    def newton(self, damping: Array) -> tuple[Array, Array]:
+        """The damped step along the axes, and the fall in the loss that it should bring."""
+        shifted = abs(self.values) + (damping + epsilon(damping.dtype)) * self.values[-1]
+        step = -self.slopes / shifted
+        step = step / jnp.maximum(1, abs(step).max() / 2)  # the model is no good much further
+        return step, -(step * (2 * self.slopes + self.values * step)).sum()
+
+
 class _State(NamedTuple):
     iteration: Array
     basis: Basis
-    model: Model
+    model: _Axes
     damping: Array
     done: Array
-
-
-def _newton(model: Model, damping: Array) -> tuple[Array, Array]:
-    """The damped step, and the fall in the loss that the model predicts for it."""
-    values, vectors = factorisations.eigh(model.curvature)
-    slopes = matmul(model.gradient, vectors)
-    shifted = abs(values) + (damping + epsilon(values.dtype)) * values[-1]
-    step = -slopes / shifted
-    step = step / jnp.maximum(1, abs(step).max() / 2)  # the model is no good much further
-    return matmul(vectors, step), -(step * (2 * slopes + values * step)).sum()
 
 
 def descend(
@@ -41,36 +52,36 @@ def descend(
     """Levenberg–Marquardt from the best of a stack: the end, its loss, and if it is a minimum."""
     tries, points = len(starts.leaves[names[0]]), len(data.x)
 
-    def is_minimum(basis: Basis, model: Model, damping: Array, tolerance: float) -> Array:
-        floor = projection.resolution(basis, model, points)
-        return (model.loss <= floor) | (
-            _newton(model, damping)[1] <= floor + tolerance * model.loss
-        )
+    def is_minimum(basis: Basis, model: _Axes, damping: Array, tolerance: float) -> Array:
+        floor = projection.resolution(basis, model.loss, points)
+        return (model.loss <= floor) | (model.newton(damping)[1] <= floor + tolerance * model.loss)
 
     def advance(state: _State) -> _State:
         report(state.iteration / (tries + steps))
         starting = state.iteration < tries
-        step, predicted = _newton(state.model, state.damping)
+        step, predicted = state.model.newton(state.damping)
         start = jax.tree.map(lambda leaf: leaf[jnp.minimum(state.iteration, tries - 1)], starts)
-        trial = _select(starting, start, move(state.basis, names, step))
-        model = projection.linearise(trial.cast(trial.dtype), names, data)
+        moved = move(state.basis, names, matmul(state.model.vectors, step))
+        trial = _select(starting, start, moved)
+        model = _Axes.of(projection.linearise(trial.cast(trial.dtype), names, data))
         better = model.loss < state.model.loss
         gain = (state.model.loss - model.loss) / predicted
-        factor = jnp.where(better, jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05), 8)
-        damping = jnp.where(starting, state.damping, state.damping * factor)
+        eased = state.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05)
+        # After a failure, add at least the curvature along the step, which halves it.
+        values, shares = abs(state.model.values), step * step
+        along = jnp.nan_to_num((shares * values).sum() / shares.sum() / values[-1])
+        raised = jnp.maximum(8 * state.damping, along)
+        damping = jnp.where(starting, state.damping, jnp.where(better, eased, raised))
         basis, model = _select(better, (trial, model), (state.basis, state.model))
         # After a failure, stop once even a short step has nothing measurable to gain.
-        done = is_minimum(basis, model, jnp.where(better, 0, damping), 1e-10) | jnp.isinf(
-            model.loss
-        )
-        return _State(
-            state.iteration + 1, basis, model, damping, done & (state.iteration + 1 >= tries)
-        )
+        done = is_minimum(basis, model, jnp.where(better, 0, damping), 1e-10)
+        done = (done | jnp.isinf(model.loss)) & (state.iteration + 1 >= tries)
+        return _State(state.iteration + 1, basis, model, damping, done)
 
     given = jax.tree.map(lambda leaf: leaf[0], starts)
     zero = jnp.zeros((), given.dtype)
     still = projection.no_step(given, names)
-    unknown = Model(zero + jnp.inf, still, jnp.diag(still + 1))
+    unknown = _Axes(zero + jnp.inf, still, still + 1, jnp.diag(still + 1))
     first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
     last = lax.while_loop(
         lambda s: ~s.done & (s.iteration < tries + steps), advance, first_carry(first, advance)

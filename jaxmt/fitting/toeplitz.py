@@ -6,6 +6,7 @@ just above that rounding damps them. Each result says if it can be trusted, and 
 a factorisation of the design matrix if not.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +22,7 @@ from jaxmt.fitting.samples import Samples
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
 from jaxmt.kernels.factorisations import guarded
-from jaxmt.kernels.loops import extent, in_any_lane, lanes_sharing, scan, vary_like
+from jaxmt.kernels.loops import extent, first_carry, in_any_lane, lanes_sharing, scan, vary_like
 from jaxmt.kernels.steering import wait_for
 
 MAX_FACTORED = 4096
@@ -164,6 +165,52 @@ def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]
     return coeffs, trusted.all() & factor.valid
 
 
+@jax.custom_jvp
+def _polish(
+    basis: Basis, data: Samples, factor: _Factor, coeffs: Array, trusted: Array
+) -> tuple[Array, Array]:
+    """Conjugate gradients, for data so exact that the ridge is what limits the fit.
+
+    They succeed if they bring the residual down to rounding, as an SVD would.
+    """
+
+    def norm(values: Array) -> Array:
+        return (squared(values) * data.weights).sum(-1, keepdims=True)
+
+    series = functools.partial(basis.evaluate, x=data.x)
+    goal = (12 * epsilon(basis.dtype)) ** 2 * norm(data.y)
+
+    def advance(state: Any) -> Any:
+        count, coeffs, residual, direction, before = state
+        defect = jax.vjp(series, coeffs)[1](residual.conj() * data.weights)[0].conj()
+        steepest = factor.solve(defect)
+        now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
+        done = norm(residual) <= goal
+        direction = jnp.where(done, 0, steepest + now / before * direction)
+        values = series(direction)
+        overlap = (values.conj() * residual * data.weights).real.sum(-1, keepdims=True)
+        length = jnp.where(done, 0, overlap / norm(values))
+        return count + 1, coeffs + length * direction, residual - length * values, direction, now
+
+    residual = data.y - series(coeffs)
+    biased = norm(residual) <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)
+    steps = jnp.where(
+        biased.all() & factor.valid & ~trusted, 32 if basis.dtype == np.float32 else 128, 0
+    )
+    start = jnp.zeros((), jnp.int32), coeffs, residual, 0 * coeffs, 1 + 0 * goal
+    _, better, *_ = lax.while_loop(
+        lambda state: (state[0] < steps) & (norm(state[2]) > goal).any(),
+        advance,
+        first_carry(start, advance),
+    )
+    reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
+    return jnp.where(reached, better, coeffs), trusted | reached
+
+
+# Their steps have no useful derivatives, so those come from a factorisation.
+_polish.defjvp(lambda primals, tangents: (primals[3:], tangents[3:]))
+
+
 def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
     """The coefficients, and whether they can be trusted."""
 
@@ -176,7 +223,10 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
         lambda part: part / heaviest, (data.weights, data.smoothing, data.ridge)
     )
     data = data._replace(y=data.y / peaks, weights=weights, smoothing=smoothing, ridge=ridge)
-    coeffs, trusted = _refine(basis, data, _factor(_gram(*lax.stop_gradient((basis, data))), data))
+    factor = _factor(_gram(*lax.stop_gradient((basis, data))), data)
+    coeffs, trusted = _refine(basis, data, factor)
+    if data.smoothing is None and data.ridge is None and basis.size <= MAX_FACTORED:
+        coeffs, trusted = _polish(basis, data, factor, coeffs, trusted)
     return coeffs * peaks, trusted if data.graded is None else trusted & ~data.graded
 
 

@@ -1,5 +1,6 @@
 """Variable projection: the least-squares loss as a function of a basis's leaves alone."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,8 +17,7 @@ from jaxmt.fitting import toeplitz
 from jaxmt.fitting.samples import Samples, by_row, design, pieces_of
 from jaxmt.fitting.solvers import compress, objective, solve
 from jaxmt.kernels import factorisations, steering
-from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to
-from jaxmt.kernels.graded_rows import row_norms
+from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
 from jaxmt.kernels.loops import CHUNK_ENTRIES, extent, vary_like
 
 Names = tuple[str, ...]
@@ -56,7 +56,8 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
 
     def rows(basis: Basis, data: Samples) -> Model:
         root, zero = jnp.sqrt(data.weights), no_step(basis, names)
-        if isinstance(basis, PoleSlopes) and data.smoothing is None and data.ridge is None:
+        plain = data.smoothing is None and data.ridge is None
+        if plain and isinstance(basis, PoleSlopes) and basis.supports(PoleSlopes):
             return _of_poles(basis, names, data)
         if isinstance(basis, WiderSlopes) and works_in_blocks(basis, names, data):
             return _of_frame(basis, names, data)
@@ -66,7 +67,9 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
             units = jnp.diag(zero + 1)
             return _model(matrix, lambda c: lax.map(lambda u: matmul(c, change(u)), units), y)
         changes = [change(unit) for unit in np.eye(len(zero), dtype=root.dtype)]
-        return (by_sums if basis.size <= 2 and y.ndim == 1 else by_qr)(matrix, changes, y)
+        if basis.size > 2 or y.ndim > 1:
+            return by_qr(matrix, changes, y)
+        return by_sums(matrix, lambda c: [_series(c, change) for change in changes], y)
 
     model = by_row(rows, basis, data)
     return Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model))
@@ -83,33 +86,62 @@ def _of_frame(basis: WiderSlopes, names: Names, data: Samples) -> Model:
         parts, trusted = toeplitz.model(basis, names, data)
         return Model(*parts), trusted
 
-    def stable(basis: Any, data: Samples) -> Model:
-        wide = basis.widened(1)
-        if pieces_of(wide, data) == 1:
-            matrix, rest = design(wide, data).T, jnp.zeros((), basis.dtype)
-            y = pad_to(data.y * jnp.sqrt(data.weights), len(matrix))
-        else:
-            matrix, y, rest = compress(wide, data)
+    return toeplitz.first(fast, functools.partial(_by_triangle, names), basis, data)
 
-        def slopes(coeffs: Array) -> Array:
-            known = basis.wider_slopes(coeffs)
-            return matmul(jnp.stack([known[name] for name in names]), matrix.T)
 
-        model = _model(wide.resize(matrix, basis.size)[1].T, slopes, y)
-        return model._replace(loss=model.loss + rest.sum())
+def _by_triangle(names: Names, basis: Any, data: Samples) -> Model:
+    """One R factor holds the model: that of the functions, the wider ones and y, side by side."""
+    wide, size = basis.widened(1), basis.size
+    if pieces_of(wide, data) == 1 and extent(*data.y.shape[:-1]) <= size:
+        matrix, rest = design(wide, data), jnp.zeros((), basis.dtype)
+        y = pad_to(data.y * jnp.sqrt(data.weights), matrix.shape[1])
+    else:
+        matrix, y, rest = compress(wide, data)
+        matrix = matrix.T
+    before = basis.modes.start - wide.modes.start
+    matrix = jnp.roll(matrix, -before, 0) if before else matrix
+    columns = jnp.concatenate([matrix, y.reshape(-1, y.shape[-1])])
+    r = factorisations.triangle(_with_ridge(columns, _ridge(matrix), wide.size))
+    coeffs = solve_triangular(r[:size, :size], r[:size, wide.size :]).T
+    known, outer = basis.wider_slopes(coeffs), slice(size, wide.size)
+    slopes = jnp.roll(jnp.stack([known[name] for name in names]), -before, -1)[..., outer]
+    columns = jnp.concatenate([r[outer, wide.size :].T[None], matmul(slopes, r[outer, outer].T)])
+    return _from_columns(columns, squared(r[wide.size :, wide.size :]).sum() + rest.sum())
 
-    return toeplitz.first(fast, stable, basis, data)
+
+def _ridge(matrix: Array) -> Array:
+    """The root of a penalty on |coeffs|² at the level of rounding. It stands in for an SVD."""
+    norm = jnp.sqrt(squared(matrix).sum())
+    return jnp.where(norm == 0, 1, 8 * epsilon(matrix.dtype) * norm)
+
+
+def _with_ridge(columns: Array, ridge: Array, count: int) -> Array:
+    return jnp.concatenate([columns, ridge * np.eye(len(columns), count, dtype=bool)], 1).T
+
+
+def _from_columns(columns: Array, rest: Array | float = 0.0) -> Model:
+    """The model from the residual and the slopes, all orthogonal to the functions."""
+    columns = columns.reshape(len(columns), -1)
+    products = matmul(columns.conj(), columns.T).real
+    return Model(products[0, 0] + rest, -products[1:, 0], products[1:, 1:])
 
 
 def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
     """The model of a basis that knows its own slopes, with the background as more functions."""
     root = jnp.sqrt(data.weights)
     fixed = [] if data.background is None else [data.background.functions]
-    matrix = steering.stored(jnp.concatenate([basis.functions(data.x).T, *fixed]) * root)
+    matrix = jnp.concatenate([basis.functions(data.x).T, *fixed]) * root
+
+    def each(coeffs: Array) -> list[Array]:
+        known = basis.pole_slopes(coeffs[..., : basis.size], data.x)
+        return [known[name] * root for name in names]
 
     def slopes(coeffs: Array) -> Array:
-        known = basis.pole_slopes(coeffs[..., : basis.size], data.x)
-        return jnp.concatenate([known[name] for name in names]) * root
+        return jnp.concatenate(each(coeffs))
+
+    if len(matrix) <= 2 and basis.bandwidth == 1 and data.y.ndim == 1:
+        return by_sums(matrix, lambda coeffs: [rows[0] for rows in each(coeffs)], data.y * root)
+    matrix = steering.stored(matrix)
 
     # Only in double precision do normal equations leave enough digits to tell lines apart.
     lines = not basis.rounds().any() and basis.dtype == np.float64
@@ -136,9 +168,20 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
 
 def _inverse(products: Array) -> Array:
     """The inverse of a Gram matrix, without the directions that are lost in rounding."""
-    values, vectors = factorisations.eigh(products)
-    inverse = jnp.where(values > 32 * epsilon(products.dtype) * values[-1], 1 / values, 0)
-    return matmul(vectors * inverse, vectors.conj().T)
+    least = 32 * epsilon(products.dtype)
+    if len(products) > 2:
+        values, vectors = factorisations.eigh(products)
+        inverse = jnp.where(values <= least * values[-1], 0, 1 / values)
+        return matmul(vectors * inverse, vectors.conj().T)
+    # A call to LAPACK costs more than the whole closed form.
+    trace = sum(products[k, k].real for k in range(len(products)))
+    unit = 1 / jnp.where(trace == 0, 1, trace)
+    if len(products) == 1:
+        return products * unit * unit
+    products *= unit
+    determinant = (products[0, 0] * products[1, 1]).real - squared(products[0, 1])
+    adjugate = np.eye(2, dtype=bool) - products
+    return jnp.where(determinant <= least, products, adjugate / determinant) * unit
 
 
 def by_qr(matrix: Array, changes: list[Array], y: Array) -> Model:
@@ -147,21 +190,16 @@ def by_qr(matrix: Array, changes: list[Array], y: Array) -> Model:
 
 
 def _model(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
-    """A ridge at the level of rounding stands in for an SVD, which costs far more."""
     size, points = matrix.shape
-    norm = row_norms(matrix.ravel())[0]
-    ridge = jnp.where(norm == 0, 1, 8 * epsilon(matrix.dtype) * norm)
-    q, r = factorisations.qr(jnp.concatenate([matrix.T, ridge * jnp.eye(size, dtype=matrix.dtype)]))
+    q, r = factorisations.qr(_with_ridge(matrix, _ridge(matrix), size))
     rotated = matmul(y, q[:points].conj())
     coeffs = solve_triangular(r, rotated.reshape(-1, size).T).T.reshape(rotated.shape)
     columns = jnp.concatenate([y[None], slopes(coeffs)])
     columns = pad_to(columns, len(q)) - matmul(matmul(columns, q[:points].conj()), q.T)
-    columns = columns.reshape(len(columns), -1)
-    products = matmul(columns.conj(), columns.T).real
-    return Model(products[0, 0], -products[1:, 0], products[1:, 1:])
+    return _from_columns(columns, 0 * r[0, 0].real)  # NaN for an invalid basis
 
 
-def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
+def by_sums(matrix: Array, slopes: Callable[[Array], list[Array]], y: Array) -> Model:
     """`by_qr` for a single line shape, in two fused passes over the points.
 
     The first solves the tiny normal equations. The second measures the true residual, and
@@ -171,16 +209,15 @@ def by_sums(matrix: Array, changes: list[Array], y: Array) -> Model:
     first = gram([*functions, y])
     inverse = _inverse(first[:size, :size])
     coeffs = matmul(inverse, first[:size, size])
-
-    def series(rows: Array) -> Array:
-        return sum(
-            (c * row for c, row in zip(coeffs[1:], rows[1:], strict=True)), coeffs[0] * rows[0]
-        )
-
-    second = gram([*functions, y - series(matrix), *map(series, changes)])
-    overlap = second[:size, size:]
-    rest = (second[size:, size:] - matmul(overlap.conj().T, matmul(inverse, overlap))).real
+    second = gram([*functions, y - _series(coeffs, matrix), *slopes(coeffs)], size)
+    overlap = second[:size]
+    rest = (second[size:] - matmul(overlap.conj().T, matmul(inverse, overlap))).real
     return Model(abs(rest[0, 0]), -rest[1:, 0], rest[1:, 1:])
+
+
+def _series(coeffs: Array, rows: Array) -> Array:
+    """coeffs @ rows, in a form that fuses."""
+    return functools.reduce(jnp.add, map(jnp.multiply, coeffs, rows))
 
 
 def loss(basis: Basis, names: Names, data: Samples, step: Array) -> Array:
@@ -192,11 +229,11 @@ def loss(basis: Basis, names: Names, data: Samples, step: Array) -> Array:
     return model.loss + 2 * (model.gradient * ratios * (step - lax.stop_gradient(step))).sum()
 
 
-def resolution(basis: Basis, model: Model, points: int) -> Array:
+def resolution(basis: Basis, loss: Array, points: int) -> Array:
     """The least fall in the loss that rounding cannot explain, for data of norm 1."""
-    eps = epsilon(model.loss.dtype)
+    eps = epsilon(loss.dtype)
     noise = eps * (8 + basis.size + 2 * basis.remoteness())
-    return noise**2 + 4 * noise * jnp.sqrt(model.loss / max(points, 1)) + 16 * eps * model.loss
+    return noise**2 + 4 * noise * jnp.sqrt(loss / max(points, 1)) + 16 * eps * loss
 
 
 def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:

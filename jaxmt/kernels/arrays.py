@@ -96,15 +96,16 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(vectors: Sequence[Array]) -> Array:
-    """The inner products of a few long vectors, summed in one pass."""
-    pairs = [(j, k) for j in range(len(vectors)) for k in range(j + 1)]
+def gram(vectors: Sequence[Array], first: int = 0) -> Array:
+    """The inner products of a few long vectors with those from the `first` on, in one pass."""
+    count = len(vectors)
+    pairs = [(j, k) for j in range(first, count) for k in range(j + 1)]
     terms = [vectors[j].conj() * vectors[k] for j, k in pairs]
     zeros = [np.zeros((), term.dtype) for term in terms]
     sums = lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
     entry = {(k, j): total.conj() for (j, k), total in zip(pairs, sums, strict=True)}
     entry |= dict(zip(pairs, sums, strict=True))
-    return jnp.array([[entry[j, k] for k in range(len(vectors))] for j in range(len(vectors))])
+    return jnp.array([[entry[j, k] for k in range(first, count)] for j in range(count)])
 
 
 def pad(values: Array, before: int, after: int) -> Array:

@@ -4,43 +4,57 @@ An iterative routine may not finish on such input.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.kernels.arrays import epsilon, times
-from jaxmt.kernels.steering import wait_for
+from jaxmt.kernels.steering import stored, wait_for
 
 
-def guarded(routine: Callable[[Array], Any], matrix: Array) -> Any:
-    """`routine(matrix)` for one matrix, or NaN in place of each result."""
-    finite = jnp.isfinite(matrix).all()
-    results = routine(jnp.where(finite, matrix, jnp.eye(len(matrix), matrix.shape[1], dtype=bool)))
-    one = jnp.where(finite, jnp.ones((), matrix.real.dtype), jnp.nan)
-    return jax.tree.map(lambda result: times(result, one), results)
+def _cleaned(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with 0 for what is not finite, and a number that is 1 or, if any was not, NaN."""
+    matrix = stored(matrix.T).T  # by columns, as LAPACK takes it
+    finite = jnp.isfinite(matrix)
+    one = jnp.where(finite.all(), jnp.ones((), matrix.real.dtype), jnp.nan)
+    return jnp.where(finite, matrix, 0), one
+
+
+def guarded(routine: Callable[[Array], Array], matrix: Array) -> Array:
+    """`routine(matrix)`, or NaN."""
+    matrix, one = _cleaned(matrix)
+    return times(routine(matrix), one)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns."""
-    return guarded(jnp.linalg.eigh, matrix)
+    """Ascending eigenvalues, or NaN, and eigenvectors as columns."""
+    matrix, one = _cleaned(matrix)
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values * one, vectors
 
 
 def inv(matrix: Array) -> Array:
-    """The inverse."""
+    """The inverse, or NaN."""
     return guarded(jnp.linalg.inv, matrix)
 
 
+def triangle(matrix: Array) -> Array:
+    """R of a QR factorisation, or NaN. It takes half as long as `qr`."""
+    return guarded(lambda matrix: jnp.linalg.qr(matrix, "r"), matrix)
+
+
 def qr(matrix: Array) -> tuple[Array, Array]:
-    """Q, and an R that waits for it, so that nothing that factors R runs beside it."""
-    q, r = guarded(jnp.linalg.qr, matrix)
-    return q, wait_for(r, q)
+    """Q, and R or NaN. R waits for Q, so that nothing that factors R runs beside it."""
+    matrix, one = _cleaned(matrix)
+    q, r = jnp.linalg.qr(matrix)
+    return q, wait_for(times(r, one), q)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin U, S and Vᴴ."""
-    return guarded(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False), matrix)
+    """The thin U, S or NaN, and Vᴴ."""
+    matrix, one = _cleaned(matrix)
+    left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, singular * one, right
 
 
 def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -59,14 +59,13 @@ def test_inner_products_outside_the_span(alpha):
             close(coeffs[size // 2 + np.array([0, 3])], exact, tolerance)
 
 
-@pytest.mark.parametrize("options", [{"size": 129, "omega": 0.3}, {"size": 66, "real": True}])
+@pytest.mark.parametrize("options", [{"size": 149, "omega": 0.3}, {"size": 66, "real": True}])
 def test_fast_paths_equal_the_recurrence(options, rng):
     x, coeffs = rng.standard_cauchy(5000), random(rng, options["size"], "real" in options)
     for alpha in ALPHAS:
         basis = FourierLaguerre(alpha=alpha, lam=1 - 2j, **options)
-        assert basis._prefers_series(1, len(x))
         close(
-            jaxmt.evaluate(basis, coeffs, x),
+            jaxmt.evaluate(basis, coeffs, x, method="fft"),
             np.asarray(jaxmt.basis_functions(basis, x)) @ coeffs,
             1e-12,
         )
@@ -76,7 +75,7 @@ def test_fast_paths_equal_the_recurrence(options, rng):
 
 def test_derivatives_in_alpha_at_every_switch(rng):
     """Through both fast transforms, against differences of the recurrence, which never switches."""
-    base, coeffs = FourierLaguerre(66, real=True), random(rng, 66, real=True)
+    base, coeffs = FourierLaguerre(146, real=True), random(rng, 146, real=True)
     x, w = np.asarray(jaxmt.nodes(base)), np.asarray(jaxmt.weights(base))
     probe = gaussian(x - 1)
 

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import oracles
@@ -31,3 +33,31 @@ def test_the_twist_carries_a_wave_packet():
 def test_the_quadratic_transform_states_its_limit():
     with pytest.raises(ValueError, match="at most 4096"):
         jaxmt.nodes(Hermite(10**6))
+
+
+def test_real_form(rng):
+    full, x = jaxmt.Hermite(7, 1 - 2j), rng.normal(size=20)
+    coeffs = rng.normal(size=7) + 1j * rng.normal(size=7)
+    basis, part = jaxmt.to_real(full, coeffs)
+    assert repr(basis) == "Hermite(7, lam=(1-2j), real=True)"
+    for verb in [
+        lambda b, c: jaxmt.evaluate(b, c, x, order=1),
+        lambda b, c: jaxmt.analyze(b, jaxmt.synthesize(b, c)),
+        lambda b, c: jaxmt.differentiate(b, c, 2),
+        lambda b, c: jaxmt.to_complex(b, c)[1].real,
+    ]:
+        assert verb(basis, part).dtype == float
+        close(verb(basis, part), verb(full, coeffs).real, 1e-14)
+    close(jaxmt.fourier(basis, part, x), jaxmt.fourier(full, part, x), 0)
+    assert [pickle.loads(pickle.dumps(b)).real for b in (full, basis)] == [False, True]
+    with pytest.raises(ValueError, match="needs `omega` to be None"):
+        basis.replace(omega=1.0)
+    with pytest.raises(ValueError, match="without `omega`"):
+        jaxmt.to_real(full.replace(omega=1.0), coeffs)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(np.float32, 64), (float, 512)])
+def test_the_short_recurrence_equals_the_rescaled_one(dtype, size):
+    x = np.linspace(0, 3 * np.sqrt(size), 101, dtype=dtype)
+    short, rescaled = (jaxmt.basis_functions(jaxmt.Hermite(n), x) for n in (size, size + 1))
+    close(short, rescaled[:, :-1], size * np.finfo(dtype).eps)

@@ -27,13 +27,14 @@ ORTHONORMAL = {
     "poles real": jaxmt.MultiPole(6, [LAM, -1 - 0.4j, LAM], real=True),
     "poles causal": jaxmt.MultiPole(6, [0.3 + 1.5j, -1 + 0.4j], causal=True),
     "Hermite": jaxmt.Hermite(7, LAM, omega=0.4),
+    "Hermite real": jaxmt.Hermite(5, LAM, real=True),
     "PW": jaxmt.PaleyWiener(5, ramp, (-1, 2), LAM, omega=0.4),
 }
 ALL = ORTHONORMAL | {"Chromatic": jaxmt.Chromatic(5, ramp, (-1, 2), LAM, omega=0.4)}
 orthonormal, every = (
     pytest.mark.parametrize(
         "basis",
-        [variant(b) if name.startswith("poles ") else b for name, b in bases.items()],
+        [variant(b) if name.startswith(("poles ", "Hermite ")) else b for name, b in bases.items()],
         ids=bases,
     )
     for bases in (ORTHONORMAL, ALL)

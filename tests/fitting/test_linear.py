@@ -109,7 +109,9 @@ def test_a_million_points_need_little_memory():
         ({"y": [1]}, "`y` must have 3"),
         ({"x": np.ones((2, 3))}, "vmap"),
         ({"smoothing": -1}, "`smoothing` must not be negative"),
-        ({"basis": MalmquistTakenaka(5000)}, "4096"),
+        ({"basis": MalmquistTakenaka(20_000)}, "16384"),
+        ({"basis": MalmquistTakenaka(5000), "smoothing": "auto"}, "4096"),
+        ({"basis": jaxmt.FourierLaguerre(5000)}, "4096"),
     ],
 )
 def test_mistakes_are_named(changes, message):

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -131,10 +130,9 @@ def test_gradient_of_a_batch_that_shares_a_leaf_it_does_not_learn(basis, learn, 
 
 
 def test_the_fused_model_equals_the_plain_one(rng):
-    args = jnp.asarray(random(rng, (2, 30))), list(random(rng, (3, 2, 30))), random(rng, 30)
-    for fast, plain in zip(
-        jax.jit(projection.by_sums)(*args), jax.jit(projection.by_qr)(*args), strict=True
-    ):
+    matrix, changes, y = random(rng, (2, 30)), random(rng, (3, 2, 30)), random(rng, 30)
+    fused = jax.jit(lambda: projection.by_sums(matrix, lambda c: list(c @ changes), y))()
+    for fast, plain in zip(fused, jax.jit(projection.by_qr)(matrix, list(changes), y), strict=True):
         close(fast, plain, 1e-12)
 
 
