@@ -9,11 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.arguments import serialisation
 from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import axis_last
-from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
+from jaxmt.arguments.conversion import (
+    Data,
+    arrays,
+    describe,
+    identity,
+    integer,
+    is_concrete,
+    parameter,
+)
 from jaxmt.kernels import band_solver, bands
 from jaxmt.kernels.arrays import cast
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -44,7 +55,9 @@ class Banded:
     offsets: tuple[int, ...]
     diagonals: Array
 
+    @own_rules
     def __init__(self, offsets: Sequence[int], diagonals: Data) -> None:
+        serialisation.meet_flax()
         self.offsets = tuple(integer(offset, "offsets") for offset in offsets)
         self.diagonals = jnp.asarray(arrays(float, diagonals=diagonals)[0])
         shape = self.diagonals.shape
@@ -102,12 +115,14 @@ class Banded:
     def __matmul__(self, other: "Banded") -> "Banded": ...
     @overload
     def __matmul__(self, other: Array | np.ndarray | Sequence[Any]) -> Array: ...
+    @own_rules
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Banded):
             self._require_shape(other)
             return _product(self, other)
         return _apply(self, *arrays(self.dtype, coeffs=other))
 
+    @own_rules
     def __add__(self, other: "Banded") -> "Banded":
         if not isinstance(other, Banded):
             raise TypeError("Only a Banded can be added to a Banded. To add a·I, use `.shift(a)`.")
@@ -117,23 +132,27 @@ class Banded:
     def __sub__(self, other: "Banded") -> "Banded":
         return self + -other
 
+    @own_rules
     def __mul__(self, factor: Data) -> "Banded":
         value = parameter(factor, "factor", self.dtype, real=False)
         return Banded.tree_unflatten(self.offsets, [self.diagonals * value])
 
     __rmul__ = __mul__
 
+    @own_rules
     def __truediv__(self, divisor: Data) -> "Banded":
         return self * (1 / parameter(divisor, "divisor", self.dtype, real=False))
 
     def __neg__(self) -> "Banded":
         return self * -1
 
+    @own_rules
     def shift(self, a: Data) -> "Banded":
         """This matrix plus a·I."""
         value = parameter(a, "a", self.dtype, real=False)
         return self + Banded.tree_unflatten((0,), [jnp.broadcast_to(value, (1, self.shape[0]))])
 
+    @own_rules
     def solve(self, rhs: Data, axis: int = -1) -> Array:
         """The x with `self @ x == rhs`, in O(size) time and memory for each row.
 
@@ -148,6 +167,7 @@ class Banded:
         )
         return unless_doubtful(solution, doubt, message)
 
+    @own_rules
     def todense(self) -> Array:
         """The full matrix. Refuses sizes above 2¹⁵."""
         if self.shape[0] > 2**15:
@@ -156,6 +176,7 @@ class Banded:
             )
         return _dense(self)
 
+    @own_rules
     def tobcoo(self) -> "BCOO":
         """The matrix in JAX's sparse format."""
         from jax.experimental.sparse import BCOO
@@ -169,12 +190,31 @@ class Banded:
         entries = jnp.concatenate(data), jnp.concatenate(places)
         return BCOO(entries, shape=self.shape, unique_indices=True)
 
+    @own_rules
     def __reduce__(self) -> tuple[Any, ...]:
-        stored = np.asarray(self.diagonals) if is_concrete(self) else self.diagonals
-        return Banded, (self.offsets, stored)
+        # JAX rebuilds one with any leaf, such as a stack, which the constructor would refuse.
+        leaf = self.diagonals
+        concrete = isinstance(leaf, Array) and is_concrete(leaf)
+        return restore, (self.offsets, np.asarray(leaf) if concrete else leaf)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Banded) and identity(self) == identity(other)
+
+    def __hash__(self) -> int:
+        return hash(identity(self))
 
     def __repr__(self) -> str:
         return f"Banded(offsets={self.offsets}, diagonals={describe(self.diagonals)})"
+
+
+serialisation.register(Banded)
+
+
+@own_rules
+def restore(offsets: tuple[int, ...], leaf: Any) -> Banded:
+    """What a pickle calls. Its name and place are part of the stored format."""
+    serialisation.meet_flax()
+    return Banded.tree_unflatten(offsets, [jnp.asarray(leaf) if type(leaf) is np.ndarray else leaf])
 
 
 def from_bands(diagonals: bands.Bands) -> Banded:
@@ -188,7 +228,7 @@ def from_bands(diagonals: bands.Bands) -> Banded:
 @jax.jit
 def _apply(matrix: Banded, coeffs: Array) -> Array:
     coeffs = axis_last(coeffs, "coeffs", -1, matrix.shape[0], "entries")
-    return bands.apply(matrix._bands(coeffs.dtype), coeffs)
+    return by_rows(bands.apply, matrix._bands(coeffs.dtype), [coeffs])
 
 
 @jax.jit
@@ -209,5 +249,5 @@ def _dense(matrix: Banded) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _solve(matrix: Banded, rhs: Array, axis: int) -> tuple[Array, Array]:
     rhs = axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
-    solution, error = band_solver.solve_and_judge(matrix._bands(rhs.dtype), rhs)
+    solution, error = by_rows(band_solver.solve_and_judge, matrix._bands(rhs.dtype), [rhs])
     return jnp.moveaxis(solution, -1, axis), jnp.moveaxis(error > tolerable(rhs.dtype), -1, axis)

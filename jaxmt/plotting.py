@@ -8,6 +8,7 @@ from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.checks import check_samples
 from jaxmt.fitting.result import Fit
+from jaxmt.kernels.settings import own_rules
 from jaxmt.transforms import evaluate, indices
 from jaxmt.verb import coefficients, convert
 
@@ -97,6 +98,7 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
     return ax
 
 
+@own_rules
 def plot(
     basis: Basis | Fit,
     coeffs: Data | None = None,
@@ -129,6 +131,7 @@ def plot(
     return ax
 
 
+@own_rules
 def plot_coefficients(basis: Basis, coeffs: Data, ax: "Axes | None" = None) -> "Axes":
     """Draw |cₙ| against n on a logarithmic scale, which shows how well f is resolved.
 

@@ -16,6 +16,8 @@ from jaxmt.bases.fast_series import FastSeries
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import norm_share
 from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficient_verb, in_form, real_array, verb
 
 
@@ -59,9 +61,13 @@ def basis_functions(basis: Basis, x: Data) -> Array:
     >>> jaxmt.basis_functions(jaxmt.MalmquistTakenaka(8), [0.0, 1.0, 2.0]).shape
     (3, 8)
     """
-    x, width = real_array(x, "x"), basis.workspace - basis.size  # beyond the result itself
-    values = in_chunks(lambda x: basis.functions(x).T, x.ravel(), width).T
-    return values.reshape(*x.shape, basis.size)
+
+    def local(basis: Basis, x: Array) -> Array:
+        width = basis.workspace - basis.size  # beyond the result itself
+        values = in_chunks(lambda x: basis.functions(x).T, x.ravel(), width).T
+        return values.reshape(*x.shape, basis.size)
+
+    return by_rows(local, basis, [], [real_array(x, "x")])
 
 
 @verb
@@ -77,7 +83,7 @@ def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
     """
     unit = "values, one per node,"
     values = axis_last(in_form(basis, values, "values"), "values", axis, basis.node_count, unit)
-    return jnp.moveaxis(basis.analyze(values), -1, axis)
+    return jnp.moveaxis(by_rows(type(basis).analyze, basis, [values]), -1, axis)
 
 
 @coefficient_verb
@@ -91,6 +97,7 @@ def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     return basis.synthesize(coeffs)
 
 
+@own_rules
 def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     """The coefficients of a vectorised function, which may return leading batch axes.
 

@@ -16,6 +16,8 @@ from jax import Array
 from jaxmt.arguments.axes import axis_back, axis_last
 from jaxmt.arguments.conversion import Data, are_ready, arrays, integer, require_real
 from jaxmt.bases.basis import AnyBasis, Basis, require_basis
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 
 Rest = ParamSpec("Rest")
 Result = TypeVar("Result", covariant=True)
@@ -83,6 +85,7 @@ def verb(body: Callable[Concatenate[AnyBasis, Rest], Result]) -> Verb[Rest, Resu
     program.__name__ = program.__qualname__ = body.__name__
     compiled = jax.jit(program, static_argnums=0)
 
+    @own_rules
     @functools.wraps(body)
     def call(*args: Any, **kwargs: Any) -> Result:
         passed = dict(zip(positional, args, strict=False), **kwargs)
@@ -107,7 +110,13 @@ def coefficient_verb(
 
     @functools.wraps(body)
     def along_axis(basis: Basis, coeffs: Array, **rest: Any) -> Array:
-        result = run(basis, coefficients(basis, coeffs, rest["axis"]), **rest)
+        points = {name: value for name, value in rest.items() if isinstance(value, Array)}
+
+        def local(basis: Basis, rows: Array, *values: Array) -> Array:
+            return run(basis, rows, **rest | dict(zip(points, values, strict=True)))
+
+        rows = coefficients(basis, coeffs, rest["axis"])
+        result = by_rows(local, basis, [rows], [*points.values()])
         return axis_back(result, rest["axis"], coeffs.ndim)
 
     body.__annotations__["coeffs"] = Data  # for `verb`, and for `help`

@@ -19,6 +19,7 @@ LAYERS = [
     {"plotting"},
     {"old_names"},
     {"__init__"},
+    {"commands"},
     {"__main__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
@@ -71,7 +72,7 @@ def test_what_verbs_may_not_know(forbidden):
     uses = [
         (name, node.attr)
         for name in FILES
-        if HEIGHT["bases"] < HEIGHT[part(name)] < HEIGHT["__main__"]
+        if HEIGHT["bases"] < HEIGHT[part(name)] < HEIGHT["commands"]
         for node in syntax(name)
         if isinstance(node, ast.Attribute)
         and forbidden(node.attr)

@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, with errors that name the cause."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import jax
@@ -32,6 +32,19 @@ _PRECISION = {np.dtype(kind): real_dtype(kind) for kind in "fdFD"}
 def is_concrete(*values: Any) -> bool:
     """Whether every leaf of `values` can be looked at now."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
+
+
+def all_finite(values: Any) -> bool:
+    """For a concrete array. Inside `jit`, a `jnp` operation on one is traced all the same."""
+    flag = jnp.isfinite(values).all()
+    return bool(flag if is_concrete(flag) else np.isfinite(np.asarray(values)).all())
+
+
+def identity(tree: Any) -> Hashable:
+    """What a pytree is compared by: its value if it holds no array, as a static half does."""
+    leaves, structure = jax.tree.flatten(tree)
+    plain = all(type(leaf) in (bool, int, float, str) for leaf in leaves)
+    return (structure, *((type(leaf), leaf) for leaf in leaves)) if plain else id(tree)
 
 
 def describe(value: Any) -> str:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.arguments.conversion import arrays, describe, is_concrete
+from jaxmt.arguments.conversion import all_finite, arrays, describe, is_concrete
+from jaxmt.kernels.settings import users_rules
 
 
 def sample(
@@ -17,7 +18,7 @@ def sample(
 
     If `constant`, a scalar stands for the same value everywhere.
     """
-    (result,) = arrays(x.dtype, **{f"the result of {name}": function(x, *values)})
+    (result,) = arrays(x.dtype, **{f"the result of {name}": users_rules(function, x, *values)})
     if constant and not result.ndim:
         return jnp.broadcast_to(result, x.shape)
     if result.shape[-1:] != x.shape:
@@ -36,7 +37,7 @@ def require_callable(function: Any, name: str, signature: str) -> None:
 
 def require_finite_samples(values: Any, points: Any, name: str, variable: str = "x") -> None:
     """Refuse concrete samples, along the last axis, that are not finite at valid points."""
-    if not is_concrete(values, points) or jnp.isfinite(values).all():
+    if not is_concrete(values, points) or all_finite(values):
         return
     values, points = np.asarray(values), np.asarray(points)
     if 0 < np.isnan(points).sum() < points.size:

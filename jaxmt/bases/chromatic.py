@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.arguments.conversion import is_concrete
+from jaxmt.arguments.conversion import all_finite, is_concrete
 from jaxmt.bases.capabilities import Local
 from jaxmt.bases.weighted import Weighted
 from jaxmt.kernels.arrays import as_complex, epsilon, pad, phases
@@ -49,7 +49,7 @@ class Chromatic(Weighted, Local):
         beta, delta = self.couplings()
         terms = jnp.roll(beta, 1), delta + self.twist, beta
         coeffs = scan(step, (moments, jnp.zeros_like(moments)), terms)[1]
-        if is_concrete(coeffs, self) and not jnp.isfinite(coeffs).all():
+        if is_concrete(coeffs, self) and not all_finite(coeffs):
             raise ValueError(
                 f"`f` has no finite Taylor-mode derivatives at the centre x = {self.center}. "
                 "A special case there, such as a `where`, has this effect too. Move the centre."

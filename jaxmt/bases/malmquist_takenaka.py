@@ -16,8 +16,9 @@ from jaxmt.bases.lines import Lines
 from jaxmt.bases.single_pole import SinglePole, envelope
 from jaxmt.kernels import steering
 from jaxmt.kernels.angles import cis, polar, turns
-from jaxmt.kernels.arrays import cast, counting, pad_to, powers_of_i, times
-from jaxmt.kernels.deferred import Job
+from jaxmt.kernels.arrays import cast, counting, matmul, pad_to, powers_of_i, times
+from jaxmt.kernels.deferred import Job, deferred
+from jaxmt.kernels.loops import extent, in_chunks
 from jaxmt.kernels.series import difference_quotient, fourier_series
 from jaxmt.kernels.settings import own_rules
 
@@ -123,7 +124,7 @@ class MalmquistTakenaka(SinglePole, Lines, FastGram):
         powers = times(coeffs, cast(powers_of_i(-n, xp) / _ROOT_PI, x.dtype))  # of −z
         quotient = difference_quotient(powers, first)
         signs = cast((1 - 2 * (n % 2)) * (n != -1) / xp.where(n == -1, 1, n + 1) * -1j, x.dtype)
-        periodic = fourier_series(quotient * signs, u, first) * cis(u)
+        periodic = deferred(_periodic, self, quotient * signs, u) * cis(u)
         at_infinity = powers.sum(-1, keepdims=True)
         mean = quotient[..., -first - 1, None] if first else 0
         total = periodic + (at_infinity - 2 * mean) * math.pi * u + 1j * at_infinity * logarithm
@@ -207,6 +208,14 @@ class MalmquistTakenaka(SinglePole, Lines, FastGram):
         packed = jnp.fft.ifft(spectrum)[..., None, :]
         on_nodes = steering.table(cast(on_nodes, coeffs.dtype) * (factor / 2))
         return (packed.real * on_nodes.real - packed.imag * on_nodes.imag).reshape(coeffs.shape)
+
+
+def _periodic(basis: MalmquistTakenaka, powers: Array, u: Array, job: Job) -> Array:
+    """Σ powersₙ·exp(2πinu), by the method that `evaluate` would take."""
+    if basis.prefers_fft(extent(job.rows, *powers.shape[:-1]), extent(job.points, u.size), job):
+        return fourier_series(powers, u, basis.modes.start, job)
+    n = cast(basis._indices()[0], u.dtype)[:, None]
+    return in_chunks(lambda u: matmul(powers, cis(n * u)), u, basis.size)
 
 
 @jax.custom_jvp

@@ -32,7 +32,7 @@ from jaxmt.kernels.arrays import (
     times,
 )
 from jaxmt.kernels.blaschke import Points
-from jaxmt.kernels.deferred import Job
+from jaxmt.kernels.deferred import Job, deferred
 from jaxmt.kernels.loops import extent, in_chunks
 from jaxmt.kernels.series import fourier_series, power_series
 from jaxmt.kernels.settings import own_rules
@@ -62,6 +62,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
     static_fields = ("size", "real", "causal", "pole_count")
     pole_count: int
 
+    @own_rules
     def __init__(self, size: int, lam: Data, *, real: bool = False, causal: bool = False) -> None:
         (poles,) = arrays(float, lam=lam)
         if poles.ndim != 1 or not 1 <= len(poles) <= MAX_POLES:
@@ -140,6 +141,12 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
 
         width = 4 * (rows + self.pole_count) + (0 if by_fft else self._rounds)
         return in_chunks(piece, x, width * job.points * job.copies)
+
+    def _at(self, x: Points, coeffs: Array) -> Array:
+        def series(both: tuple[MultiPole, Array], coeffs: Array, offset: Array, job: Job) -> Array:
+            return both[0]._series(coeffs, jnp.stack([both[1], offset]), job)
+
+        return deferred(series, (self, x.anchor), coeffs, jnp.asarray(x.offset))
 
     def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:
         return self._series(coeffs, x[None], job)
@@ -261,7 +268,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
         def rest(anchor: Array, offset: Array) -> Array:
             t = ((anchor - center[k]) + offset) / width[k]
             slow = jnp.where(abs(t) > 1, 1 / (t + 1 / t), t / (1 + t * t)) / width[k]
-            return self._series(coeffs, jnp.stack([anchor, offset]), Job()) - tail * slow
+            return self._at(Points(anchor, offset), coeffs) - tail * slow
 
         return panels.interpolate(rest, ends), tail, center[k], width[k]
 
@@ -301,11 +308,9 @@ def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         parts.append(-1j * _fourier(basis, basis._times_x(coeffs), xi) * dxi)
     if moving := {k: v for k, v in dbasis.leaves.items() if not isinstance(v, SymbolicZero)}:
         wide = basis.widened(1)
-        x = jnp.stack(wide._grid()[0])
+        x = wide._grid()[0]
         now = {name: basis.leaves[name] for name in moving}
-        change = jax.jvp(
-            lambda new: basis.with_fields(**new)._series(coeffs, x, Job()), (now,), (moving,)
-        )
+        change = jax.jvp(lambda new: basis.with_fields(**new)._at(x, coeffs), (now,), (moving,))
         parts.append(_fourier(wide, wide.analyze(change[1]), xi))
     return _fourier(*primals), sum(parts[1:], parts[0])
 

@@ -4,14 +4,13 @@ import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxmt.bases.frame import FramedOrthonormal
 from jaxmt.bases.weighted import Weight, Weighted, set_up
 from jaxmt.kernels.arrays import cast, matmul, powers_of_i, times
-from jaxmt.kernels.loops import in_chunks
+from jaxmt.kernels.oscillatory import fourier_integrals_on_host
 
 
 class PaleyWiener(Weighted, FramedOrthonormal):
@@ -69,16 +68,18 @@ def _build_tables(basis: PaleyWiener) -> tuple[np.ndarray, ...]:
     get the least change that makes the functions orthonormal all the same.
     """
     half = basis.node_count // 2
-    integrals = jax.jit(lambda t: in_chunks(lambda t: basis._integrals(t).T, t, basis.workspace).T)
+
+    def integrals(t: np.ndarray) -> np.ndarray:
+        return fourier_integrals_on_host(t, *basis._panels())
 
     # L is the distance within which the functions have half of their energy.
     trial = np.geomspace(1e-3, 1e4, half) / basis._measure().beta[0]
-    energy = np.cumsum((abs(np.asarray(integrals(trial))) ** 2).sum(1) * np.gradient(trial))
+    energy = np.cumsum((abs(integrals(trial)) ** 2).sum(1) * np.gradient(trial))
     length = np.interp(basis.size / 4, energy, trial)
 
     angle = (np.arange(half) + 0.5) * (math.pi / 2 / half)
     t, weights = length * np.tan(angle), length * (math.pi / 2 / half) / np.cos(angle) ** 2
-    values = np.asarray(integrals(t))  # at −t they are the conjugates
+    values = integrals(t)  # at −t they are the conjugates
     # Random combinations stand in for all size² conditions, whose rank is much lower.
     u, v = np.random.default_rng(0).normal(size=(2, 2 * half, basis.size))
     conditions = 2 * ((u @ values.T) * (v @ values.T).conj()).real

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.arguments.conversion import is_concrete
+from jaxmt.arguments import serialisation
+from jaxmt.arguments.conversion import identity, is_concrete
+from jaxmt.kernels.settings import own_rules
 
 _PICKLE_FORMAT = 1
 
@@ -38,6 +40,17 @@ class Tree:
             lambda aux, values: cls.unchecked(dict(zip(names, (*aux, *values), strict=True))),
             lambda tree: (leaves(tree), static(tree)),
         )
+        serialisation.register(cls, cls.static_to_plain, cls.static_from_plain)
+
+    @classmethod
+    def static_to_plain(cls, static: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The static fields as numbers, strings and tuples, for `jax.export`."""
+        return static
+
+    @classmethod
+    def static_from_plain(cls, plain: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The inverse of `static_to_plain`."""
+        return plain
 
     @classmethod
     def unchecked(cls, fields: dict[str, Any]) -> Self:
@@ -55,12 +68,19 @@ class Tree:
         """The leaves by name, without those that are None."""
         return {name: vars(self)[name] for name in self.leaf_fields if vars(self)[name] is not None}
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tree) and identity(self) == identity(other)
+
+    def __hash__(self) -> int:
+        return hash(identity(self))
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A basis is immutable. Use `basis.replace({name}=...)`.")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("A basis is immutable.")
 
+    @own_rules
     def __getstate__(self) -> dict[str, Any]:
         # NumPy leaves keep a pickle independent of JAX's internals.
         fields = {name: getattr(self, name) for name in (*self.static_fields, *self.leaf_fields)}
@@ -70,7 +90,9 @@ class Tree:
         }
         return {"format": _PICKLE_FORMAT, **stored}
 
+    @own_rules
     def __setstate__(self, state: dict[str, Any]) -> None:
+        serialisation.meet_flax()
         if state["format"] > _PICKLE_FORMAT:
             raise ValueError(f"This basis was stored in format {state['format']}. Upgrade jaxmt.")
         for name in (*self.static_fields, *self.leaf_fields):

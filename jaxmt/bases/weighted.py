@@ -20,18 +20,28 @@ from jaxmt.kernels.arrays import cast, phases, times
 from jaxmt.kernels.measures import ORDER, Measure, discretise
 from jaxmt.kernels.oscillatory import fourier_integrals
 from jaxmt.kernels.recurrences import three_term
+from jaxmt.kernels.settings import own_rules
 
 Result = TypeVar("Result")
 
 
+def _host() -> Any:
+    """The CPU, where a weight that is written with JAX runs. A TPU has no double precision."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
 def set_up(job: Callable[[], Result]) -> Result:
-    """Run a job now and in double precision, whatever the caller is tracing.
+    """Run a job now, on the host and in double precision, whatever the caller is tracing.
 
     JAX keeps both its traces and its precision per thread, so a new one starts clean.
     """
 
+    @own_rules
     def run() -> Result:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with jax.enable_x64(True), jax.default_device(_host()), np.errstate(all="ignore"):
             return job()
 
     with ThreadPoolExecutor(1) as pool:
@@ -127,6 +137,19 @@ class Weighted(FramedSpectrum):
         """(low, high)."""
         return self.density.support
 
+    @classmethod
+    def static_to_plain(cls, static: tuple[Any, ...]) -> tuple[Any, ...]:
+        size, weight = static
+        return size, weight.name, weight.support, weight.samples.hex()
+
+    @classmethod
+    def static_from_plain(cls, plain: tuple[Any, ...]) -> tuple[Any, ...]:
+        def absent(xi: Any) -> Any:
+            raise ValueError("An exported program holds no `weight`. Build this basis again.")
+
+        size, name, support, samples = plain
+        return size, Weight(absent, name, support, bytes.fromhex(samples))
+
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         del state["density"]
@@ -145,14 +168,14 @@ class Weighted(FramedSpectrum):
             measure.delta[: self.size], self.dtype
         )
 
-    def _integrals(self, t: Array) -> Array:
-        """Φₙ(t) without its iⁿ."""
+    def _panels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The panels whose Fourier integrals are the Φₙ without their iⁿ."""
         measure = self._measure()
         pieces = measure.pieces[..., : self.size] * (self._height / math.sqrt(2 * math.pi))
-        return fourier_integrals(t, measure.centers, measure.radii, pieces)
+        return measure.centers, measure.radii, pieces
 
     def standard_values(self, t: Array) -> Array:
-        return self._integrals(t) * phases(1, self.size, self.dtype)
+        return fourier_integrals(t, *self._panels()) * phases(1, self.size, self.dtype)
 
     @property
     def workspace(self) -> int:

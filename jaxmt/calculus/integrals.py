@@ -11,9 +11,12 @@ from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.capabilities import Rational
 from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficient_verb, coefficients, real_array, verb
 
 
+@own_rules
 def integrate(
     basis: Basis, coeffs: Data, lower: Data = -math.inf, upper: Data = math.inf, axis: int = -1
 ) -> Array:
@@ -53,8 +56,14 @@ def _principal_value(basis: Rational, coeffs: Array, axis: int) -> Array:
 def _integrate(
     basis: Rational, coeffs: Data, lower: Data, upper: Data, axis: int
 ) -> tuple[Array, Array]:
-    full, coeffs = basis.to_complex(coefficients(basis, coeffs, axis))
-    lower, upper = real_array(lower, "lower"), real_array(upper, "upper")
+    rows = coefficients(basis, coeffs, axis)
+    limits = real_array(lower, "lower"), real_array(upper, "upper")
+    total, doubt = by_rows(_between, basis, [rows], limits)
+    return axis_back(total, axis, rows.ndim), axis_back(doubt, axis, rows.ndim)
+
+
+def _between(basis: Rational, coeffs: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    full, coeffs = basis.to_complex(coeffs)
     shape, x = common_shape(lower=lower, upper=upper), jnp.append(lower, upper)
 
     def difference(values: Array) -> Array:
@@ -73,8 +82,7 @@ def _integrate(
         diverges = abs(part(growth)) > certain
         parts.append(jnp.where(diverges, jnp.copysign(jnp.inf, part(growth)), part(total)))
         doubt |= (abs(part(growth)) > trace) & ~diverges
-    total = parts[0] if basis.real else lax.complex(*parts)
-    return axis_back(total, axis, coeffs.ndim), axis_back(doubt, axis, coeffs.ndim)
+    return parts[0] if basis.real else lax.complex(*parts), doubt
 
 
 def _thresholds(basis: Basis, terms: Array) -> tuple[Array, Array]:

@@ -9,9 +9,11 @@ from jaxmt.arguments.conversion import Data, is_concrete
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.lines import Lines
 from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficients, verb
 
 
+@own_rules
 def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     """The complex Aₖ with f = Σ Aₖ/(1 − itₖ), or the real part of that in the real form.
 
@@ -27,7 +29,7 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     result, repeated, reused = _amplitudes(basis, coeffs, axis)
     if is_concrete(repeated) and repeated:
         raise ValueError(f"`amplitudes` needs distinct poles, but `basis` is {basis!r}.")
-    if is_concrete(reused) and np.any(reused):
+    if is_concrete(reused) and np.asarray(reused).any():
         raise ValueError(
             "`amplitudes` needs each pole used once, but `coeffs` is not zero after the first "
             "round. Such a series is no sum of simple lines."

@@ -16,6 +16,8 @@ from jaxmt.arguments.functions import require_callable, require_finite_samples, 
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Rational, Refinable
 from jaxmt.kernels.arrays import norm_share, times
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficients, convert, in_form, verb
 
 
@@ -25,7 +27,8 @@ def _finer(basis: Refinable, size: int) -> Refinable:
     return basis.with_fields(size=unit * next_fast_len(-(-size // unit), real=True))
 
 
-def _on_grid(fine: Refinable, basis: Refinable, coeffs: Array) -> Array:
+def _on_grid(bases: tuple[Refinable, Refinable], coeffs: Array) -> Array:
+    fine, basis = bases
     return fine.synthesize(basis.resize(coeffs, fine.size)[1])
 
 
@@ -41,12 +44,18 @@ def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
     >>> print(jaxmt.evaluate(basis, jaxmt.multiply(basis, f, f), 1.0).round(4))
     0.25
     """
-    axis, fine = common_axis(axis, a=a, b=b), _finer(basis, (3 * basis.size + 1) // 2)
-    a = _on_grid(fine, basis, coefficients(basis, a, axis, "a"))
-    b = _on_grid(fine, basis, coefficients(basis, b, axis, "b"))
-    return jnp.moveaxis(fine.resize(fine.analyze(times(a, b)), basis.size)[1], -1, axis)
+
+    def product(basis: Rational, a: Array, b: Array) -> Array:
+        fine = _finer(basis, (3 * basis.size + 1) // 2)
+        values = times(_on_grid((fine, basis), a), _on_grid((fine, basis), b))
+        return fine.resize(fine.analyze(values), basis.size)[1]
+
+    axis = common_axis(axis, a=a, b=b)
+    rows = coefficients(basis, a, axis, "a"), coefficients(basis, b, axis, "b")
+    return jnp.moveaxis(by_rows(product, basis, rows), -1, axis)
 
 
+@own_rules
 def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
     """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
 
@@ -72,7 +81,7 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     axis = common_axis(axis, **dict(zip(named, converted, strict=True)))
     x, values = _to_grid(basis, converted, axis)
     result = in_form(basis, sample(fn, "fn", x, *values), "fn(x, *values)")
-    if is_concrete(result, values):  # a row that came in as NaN may stay so
+    if is_concrete(result, values, x):  # a row that came in as NaN may stay so
         spoilt = sum(~jnp.isfinite(array).all(-1, keepdims=True) for array in values)
         require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
     coeffs_out, unresolved, swamped = _from_grid(basis, converted, values, result, axis)
@@ -90,7 +99,9 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
 def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, list[Array]]:
     basis = basis.cast(coeffs[0].dtype if coeffs else basis.dtype)
     fine = _finer(basis, 2 * basis.size)
-    return fine.rule()[0], [_on_grid(fine, basis, coefficients(basis, c, axis)) for c in coeffs]
+    rows = [coefficients(basis, array, axis) for array in coeffs]
+    values = [by_rows(_on_grid, (fine, basis), [c]) for c in rows]
+    return fine.rule()[0], values
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -100,7 +111,7 @@ def _from_grid(
     """The coefficients, whether they are unresolved, and whether far errors have swamped them."""
     basis = basis.cast(result.dtype)
     fine = _finer(basis, 2 * basis.size)
-    wide = fine.analyze(result)
+    wide = by_rows(type(fine).analyze, fine, [result])
     kept = fine.resize(wide, basis.size)[1]
 
     beyond = basis.resize(jnp.ones(basis.size, basis.dtype), fine.size)[1] == 0

@@ -13,6 +13,7 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, Spectrum
 from jaxmt.bases.fourier_laguerre import FourierLaguerre
 from jaxmt.kernels.arrays import as_complex, epsilon, times
+from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficient_verb, convert, real_array
 
 _ALPHA = FourierLaguerre.leaf_fields["alpha"]
@@ -69,6 +70,7 @@ def fourier(basis: Spectrum, coeffs: Array, xi: Data, axis: int = -1) -> Array:
     return at_points(lambda xi: basis.fourier(coeffs, xi), xi)
 
 
+@own_rules
 def fractional_laplacian(
     basis: Basis, coeffs: Data, s: Data, axis: int = -1
 ) -> tuple[FourierLaguerre, Array]:

@@ -23,6 +23,7 @@ from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import cast, epsilon, squared
 from jaxmt.kernels.band_solver import solver
 from jaxmt.kernels.loops import scan
+from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficients, convert
 
 # Suzuki's composition. Five symmetric second-order steps of these lengths are of fourth
@@ -33,6 +34,7 @@ _KICKS = (_LENGTHS + np.roll(_LENGTHS, 1)) / 2
 _STARTS = np.cumsum(_LENGTHS) - _LENGTHS
 
 
+@own_rules
 def schrodinger(
     basis: Basis,
     coeffs: Data,

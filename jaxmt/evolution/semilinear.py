@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmt.arguments.accuracy import warn_if_rounded
@@ -16,11 +17,13 @@ from jaxmt.bases.basis import Basis
 from jaxmt.evolution import stepping
 from jaxmt.evolution.tracing import run_around
 from jaxmt.kernels.arrays import as_complex, cast, epsilon, horner, matmul
+from jaxmt.kernels.settings import own_rules, users_rules
 from jaxmt.verb import coefficients, convert, in_form
 
 _MAX_MODES = 4096
 
 
+@own_rules
 def evolve(
     basis: Basis,
     coeffs: Data,
@@ -82,7 +85,7 @@ def _force(
     basis: Basis, nonlinear: Callable[[Array, Array], Any], axis: int, t: Array, coeffs: Array
 ) -> Array:
     now = jnp.moveaxis(coeffs, -1, axis)
-    (result,) = arrays(now.dtype, **{"the result of nonlinear": nonlinear(t, now)})
+    (result,) = arrays(now.dtype, **{"the result of nonlinear": users_rules(nonlinear, t, now)})
     if in_form(basis, result, "nonlinear(t, coeffs)").shape != now.shape:
         raise ValueError(
             f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
@@ -110,7 +113,7 @@ def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
         return rates
     slack = math.sqrt(epsilon(xi.dtype)) * abs(rates) + epsilon(xi.dtype) * abs(rates).max()
     complex_result = abs(rates_at(-xi).conj() - rates) > slack
-    if is_concrete(complex_result) and complex_result.any():
+    if is_concrete(complex_result) and np.asarray(complex_result).any():
         raise ValueError(
             "`symbol` would make u complex: with `real=True`, symbol(-ξ) must be the conjugate "
             "of symbol(ξ). Use `to_complex` first."

@@ -19,11 +19,13 @@ from jaxmt.fitting import many_poles, mesh, one_pole
 from jaxmt.fitting.spare import spare_size
 from jaxmt.fitting.survey import Survey
 from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.settings import own_rules
 from jaxmt.transforms import expand, nodes, resize
 
 _Found = MalmquistTakenaka | MultiPole
 
 
+@own_rules
 def approximate(
     f: Callable[[Array], Any],
     *,

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmt.arguments import serialisation
 from jaxmt.arguments.axes import at_points, axis_back
-from jaxmt.arguments.conversion import Data, arrays
-from jaxmt.kernels import steering
+from jaxmt.arguments.conversion import Data, arrays, identity
+from jaxmt.kernels import factorisations, steering
 from jaxmt.kernels.arrays import matmul
+from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import real_array
 
 
@@ -37,13 +40,27 @@ class Background:
     coeffs: Array
     axis: int = dataclasses.field(default=-1, metadata={"static": True})
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Background) and identity(self) == identity(other)
+
+    def __hash__(self) -> int:
+        return hash(identity(self))
+
+    @own_rules
     def __call__(self, x: Data) -> Array:
         if jnp.ndim(self.middle):
             raise ValueError("This background is a stack of several. Call it inside `jax.vmap`.")
         coeffs, x = arrays(self.coeffs.dtype, coeffs=self.coeffs, x=x)
         u, degree = (real_array(x, "x") - self.middle) / self.radius, coeffs.shape[-1] - 1
-        values = at_points(lambda u: matmul(coeffs, chebyshev(u, degree)), u)
+
+        def local(_: None, coeffs: Array, u: Array) -> Array:
+            return at_points(lambda u: matmul(coeffs, chebyshev(u, degree)), u)
+
+        values = by_rows(local, None, [coeffs], [u])
         return axis_back(values, self.axis, coeffs.ndim)
+
+
+serialisation.register(Background)
 
 
 class Projector(NamedTuple):
@@ -62,7 +79,7 @@ class Projector(NamedTuple):
 
 def prepare(x: Array, weights: Array, degree: int) -> tuple[Projector, Background]:
     """The projector, and a background whose `coeffs` map values to their polynomial's."""
-    used = (weights > 0).reshape(-1, len(x)).any(0)
+    used = (weights > 0).reshape(-1, x.size).any(0)
     frozen = lax.stop_gradient(x)
     low, high = frozen.min(where=used, initial=jnp.inf), frozen.max(where=used, initial=-jnp.inf)
     middle, radius = low + (high - low) / 2, jnp.where(high > low, (high - low) / 2, 1)
@@ -70,10 +87,10 @@ def prepare(x: Array, weights: Array, degree: int) -> tuple[Projector, Backgroun
 
     def for_weights(weights: Array) -> tuple[Array, Array, Array]:
         # The factorisation is frozen, as a preconditioner. The Gram matrix has the derivatives.
-        upper = jnp.linalg.qr(lax.stop_gradient(terms * jnp.sqrt(weights)).T, "r")
+        upper = factorisations.triangle(lax.stop_gradient(terms * jnp.sqrt(weights)).T)
         inverse = solve_triangular(upper, jnp.eye(degree + 1, dtype=x.dtype))
         functions = matmul(inverse.T, terms)
-        dual = jnp.linalg.solve(matmul(functions * weights, functions.T), functions * weights)
+        dual = factorisations.solve(matmul(functions * weights, functions.T), functions * weights)
         return functions, dual, matmul(inverse, dual)
 
     functions, dual, to_coeffs = jnp.vectorize(for_weights, signature="(p)->(d,p),(d,p),(d,p)")(

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxmt.arguments.accuracy import CURES, rounding_of, unless_doubtful, warn, warn_if_rounded
 from jaxmt.arguments.axes import axis_last
-from jaxmt.arguments.conversion import integer, is_concrete, parameter, require_real
+from jaxmt.arguments.conversion import all_finite, integer, is_concrete, parameter, require_real
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Orthonormal
 from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.toeplitz import MAX_FACTORED, MAX_SIZE
 from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.loops import extent
+from jaxmt.transforms import synthesize
 from jaxmt.verb import convert, in_form
 
 _SWING = 100
@@ -46,20 +48,23 @@ def check_samples(basis: Basis, x: Any, y: Any, weights: Any, smoothing: Any, ax
     error = None if weights is None else rounding_of(weights, w)
     if error is not None and (np.isinf(error) | (error > 1e-3 * abs(w))).any():
         warn(f"Some `weights` lie outside the range of single precision. {CURES}")
-    y = axis_last(y, "y", axis, len(x), "values, one per x,")
-    w = jnp.moveaxis(w, axis, -1) if w.shape == shape else jnp.broadcast_to(w, x.shape)
-    if is_concrete(w):
-        _refuse(
-            "weights", w, ~(np.isfinite(w) & (np.asarray(w) >= 0)), axis, "finite and not negative"
-        )
-        used, advice = np.asarray(w) > 0, "a number (give weight 0 to a point to ignore it)"
+    rows, own = axis_last(y, "y", axis, x.size, "values, one per x,"), w.shape == shape
+    seen = w
+    if is_concrete(w):  # NumPy keeps it so inside `jit`
+        seen = np.asarray(w)
+        _refuse("weights", seen, ~(np.isfinite(seen) & (seen >= 0)), "finite and not negative")
+        seen = np.moveaxis(seen, axis, -1) if own else seen
+        used, advice = seen > 0, "a number (give weight 0 to a point to ignore it)"
         if is_concrete(x):
-            _refuse("x", x, np.isnan(x) & used.any(tuple(range(w.ndim - 1))), 0, advice)
-        if is_concrete(y) and not jnp.isfinite(y).all():
-            _refuse("y", y, ~np.isfinite(y) & used, axis, advice)
+            _refuse("x", x, np.isnan(np.asarray(x)) & used.any(tuple(range(w.ndim - 1))), advice)
+        if is_concrete(y) and not all_finite(y):
+            bad = ~np.isfinite(np.moveaxis(np.asarray(y), axis, -1)) & used
+            _refuse("y", y, np.moveaxis(bad, -1, axis), advice)
+    y, w = rows, jnp.moveaxis(w, axis, -1) if own else jnp.broadcast_to(w, x.shape)
 
     rounding = None if moved is None else jnp.asarray(moved.max(initial=0), x.dtype)
-    data = Samples(x, y, w, None, None if weights is None else _graded(w), rounding)
+    graded = None if weights is None else _graded(seen if is_concrete(seen) else w)
+    data = Samples(x, y, w, None, graded, rounding)
     if isinstance(smoothing, int | float) and smoothing == 0:
         return data
     Orthonormal.require(basis, "smoothing")
@@ -105,7 +110,7 @@ def check_degree(background: Any, data: Samples) -> int | None:
             raise ValueError("`x` must be finite for a `background`.")
         points = min((len(np.unique(x[row])) for row in used.reshape(-1, len(x))), default=len(x))
     else:
-        points = len(data.x)
+        points = extent(data.x.size)
     if points <= degree + 1:
         raise ValueError(
             f"A `background` of degree {degree} needs more than {degree + 1} distinct points, but "
@@ -118,7 +123,8 @@ def warn_if_wild(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
     """Warn if a concrete result is far larger off the data than on them."""
     if not (isinstance(basis, Orthonormal) and is_concrete(basis, coeffs, data)):
         return
-    if (swing := float(_swing(basis, coeffs, data.y, data.weights, axis))) > _SWING:
+    swing = _swing(basis, coeffs, data.y, data.weights, axis)
+    if is_concrete(swing) and (swing := float(swing)) > _SWING:
         warn(
             f"The fit is {swing:.2g} times as large off the data as on them, so its integral and "
             'its Hilbert transform are meaningless. Pass `smoothing="auto"`, use a smaller size '
@@ -128,16 +134,14 @@ def warn_if_wild(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _swing(basis: Orthonormal, coeffs: Array, y: Array, weights: Array, axis: int) -> Array:
-    anywhere = abs(basis.cast(y.dtype).synthesize(jnp.moveaxis(coeffs, axis, -1))).max(-1)
+    anywhere = abs(synthesize(basis, coeffs, axis)).max(axis)
     seen = jnp.where(weights > 0, abs(y), 0).max(-1, initial=0)
     return jnp.where(seen > 0, anywhere / seen, 0).max(initial=0)
 
 
-def _refuse(name: str, values: Any, bad: np.ndarray, axis: int, rule: str) -> None:
+def _refuse(name: str, values: Any, bad: np.ndarray, rule: str) -> None:
     if bad.any():
-        values, bad = (
-            np.moveaxis(np.asarray(a), -1, axis if a.ndim > 1 else 0) for a in (values, bad)
-        )
+        values = np.asarray(values)
         index = np.argwhere(bad)[0].tolist()
         raise ValueError(
             f"`{name}{index}` is {values[tuple(index)]}, the first of {bad.sum()} "

@@ -1,11 +1,13 @@
 """Moving the leaves of a basis downhill: by Levenberg–Marquardt, or by an optax optimiser."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting import variable_projection as projection
@@ -13,7 +15,7 @@ from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Model, Names, move
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, matmul
-from jaxmt.kernels.loops import first_carry, scan
+from jaxmt.kernels.loops import scan, while_loop
 from jaxmt.kernels.progress import Report
 
 
@@ -50,7 +52,7 @@ def descend(
     starts: Basis, names: Names, data: Samples, steps: int, report: Report
 ) -> tuple[Basis, Array, Array]:
     """Levenberg–Marquardt from the best of a stack: the end, its loss, and if it is a minimum."""
-    tries, points = len(starts.leaves[names[0]]), len(data.x)
+    tries, points = len(starts.leaves[names[0]]), data.points
 
     def is_minimum(basis: Basis, model: _Axes, damping: Array, tolerance: float) -> Array:
         floor = projection.resolution(basis, model.loss, points)
@@ -83,15 +85,25 @@ def descend(
     still = projection.no_step(given, names)
     unknown = _Axes(zero + jnp.inf, still, still + 1, jnp.diag(still + 1))
     first = _State(jnp.zeros((), jnp.int32), given, unknown, zero + 1e-3, jnp.array(False))
-    last = lax.while_loop(
-        lambda s: ~s.done & (s.iteration < tries + steps), advance, first_carry(first, advance)
-    )
+    last = while_loop(lambda s: ~s.done & (s.iteration < tries + steps), advance, first)
     done = jnp.isfinite(last.model.loss) & is_minimum(last.basis, last.model, zero, 1e-6)
     return last.basis, last.model.loss, done
 
 
 def _select(flag: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), yes, no)
+
+
+@contextlib.contextmanager
+def _refusal() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        raise TypeError(
+            "`optimizer` must work on one array, from the gradient and at most `value`, `grad` and "
+            "`value_fn`. One that needs its own kind of parameters or second derivatives, such as "
+            f"`lookahead` or `sophia`, does not. It reports: {error}"
+        ) from error
 
 
 def optimise(
@@ -110,12 +122,15 @@ def optimise(
         params, state, best = carry
         value, grad = jax.value_and_grad(loss)(params)
         best = _select(value < best[0], (value, params), best)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
-        )
+        with _refusal():
+            updates, state = optimizer.update(
+                grad, state, params, value=value, grad=grad, value_fn=loss
+            )
         return ((params + updates).astype(params.dtype), state, best), None
 
     zero = projection.no_step(basis, names)
-    carry = zero, optimizer.init(zero), (jnp.full((), math.inf, zero.dtype), zero)
+    with _refusal():
+        state = optimizer.init(zero)
+    carry = zero, state, (jnp.full((), math.inf, zero.dtype), zero)
     (_, _, (_, params)), _ = scan(advance, carry, jnp.arange(steps + 1, dtype=jnp.int32))
     return move(basis, names, params)

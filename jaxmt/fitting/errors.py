@@ -1,5 +1,6 @@
 """Standard errors of whatever follows from a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxmt.fitting.variable_projection import Names, move, no_step
 from jaxmt.kernels import factorisations, steering
 from jaxmt.kernels.arrays import matmul, pad_to, squared
 from jaxmt.kernels.graded_rows import row_norms
+from jaxmt.kernels.settings import own_rules, users_rules
 
 
 def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Covariance:
@@ -28,7 +30,7 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     def series(step: Array) -> Array:
         return matmul(coeffs, design(move(basis, names, step), data))
 
-    matrix, zero, points = design(basis, data), no_step(basis, names), len(data.x)
+    matrix, zero, points = design(basis, data), no_step(basis, names), data.x.size
     values, change = jax.linearize(series, zero)
     by_leaves = jax.lax.map(change, jnp.eye(len(zero), dtype=zero.dtype))
     slopes = parts(jnp.concatenate([by_leaves, matrix, *([] if basis.real else [1j * matrix])]))
@@ -45,7 +47,7 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     residual = parts(data.y * jnp.sqrt(data.weights) - values[:points])[:kinds].ravel()
     noise = row_norms(residual) / jnp.sqrt(jnp.where(freedom > 0.5, freedom, jnp.nan))
     if noisy.size < q.size:
-        inverse = matmul(inverse, jnp.linalg.qr(steering.wait_for(noisy.T, inverse), "r").T)
+        inverse = matmul(inverse, factorisations.triangle(steering.wait_for(noisy.T, inverse)).T)
     steps, real, imag = jnp.split(noise * inverse.T, [len(zero), len(zero) + basis.size], 1)
 
     def leaves(step: Array) -> dict[str, Array]:
@@ -54,6 +56,7 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     return Covariance(jax.vmap(leaves)(steps), real if basis.real else real + 1j * imag)
 
 
+@own_rules
 def standard_error(result: Fit[AnyBasis], quantity: Callable[[AnyBasis, Array], Any]) -> Any:
     """The standard error of each real number in the pytree `quantity(basis, coeffs)`.
 
@@ -80,8 +83,8 @@ def standard_error(result: Fit[AnyBasis], quantity: Callable[[AnyBasis, Array], 
         raise ValueError("`result` is a stack of fits. Call `standard_error` inside `jax.vmap`.")
 
     def changes(leaves: dict[str, Array], coeffs: Array) -> Any:
-        primals = result.basis, result.coeffs
-        return jax.jvp(quantity, primals, (result.basis.with_fields(**leaves), coeffs))[1]
+        tangents = result.basis.with_fields(**leaves), coeffs
+        return jax.jvp(functools.partial(users_rules, quantity), result[:2], tangents)[1]
 
     def length(changes: Array) -> Array:
         if changes.dtype == jax.dtypes.float0:  # an integer does not vary

@@ -28,12 +28,14 @@ def choose_ridge(basis: Basis, data: Samples) -> tuple[Array, Array]:
 
 def _choose(basis: Basis, data: Samples) -> tuple[Array, Array]:
     peak = abs(data.y * jnp.sqrt(data.weights)).max(-1, keepdims=True, initial=0)
+    peak = data.across.max(peak)
     triangle, rotated, outside = compress(
         basis, data._replace(y=data.y / jnp.where(peak > 0, peak, 1))
     )
     eps, norm = epsilon(basis.dtype), abs(triangle).max()
     triangle = jnp.nan_to_num(triangle / norm)
-    count = (data.weights > 0).sum() - (0 if data.background is None else len(data.background.dual))
+    count = data.across.sum((data.weights > 0).sum())
+    count -= 0 if data.background is None else len(data.background.dual)
     ratios = cast(
         np.geomspace(1e-3, (64 * eps) ** -2, 4 * round(-math.log10(eps)) + 32), basis.dtype
     )

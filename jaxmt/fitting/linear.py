@@ -12,9 +12,12 @@ from jaxmt.bases.basis import Basis
 from jaxmt.fitting.checks import check_samples, unless_blurred, warn_if_wild
 from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.samples import Samples, by_row, masked
+from jaxmt.fitting.sharding import on_devices
 from jaxmt.fitting.solvers import solve
+from jaxmt.kernels.settings import own_rules
 
 
+@own_rules
 def least_squares(
     basis: Basis,
     x: Data,
@@ -58,7 +61,10 @@ def least_squares(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
-    basis, data = basis.cast(data.x.dtype), masked(data)
-    if data.ridge is not None:
-        data = data._replace(ridge=choose_ridge(basis, data)[0])
-    return jnp.moveaxis(by_row(solve, basis, data), -1, axis)
+    def local(basis: Basis, data: Samples) -> Array:
+        basis, data = basis.cast(data.x.dtype), masked(data)
+        if data.ridge is not None:
+            data = data._replace(ridge=choose_ridge(basis, data)[0])
+        return jnp.moveaxis(by_row(solve, basis, data), -1, axis)
+
+    return on_devices(local, basis, data, axis)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
 from jaxmt.bases.basis import AnyBasis, Basis
@@ -20,6 +21,7 @@ from jaxmt.fitting.errors import covariance
 from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.result import Fit
 from jaxmt.fitting.samples import Samples, by_row, masked, tempered
+from jaxmt.fitting.sharding import on_devices
 from jaxmt.fitting.solvers import objective, solve
 from jaxmt.fitting.starts import starts
 from jaxmt.fitting.toeplitz import MAX_FACTORED
@@ -28,6 +30,7 @@ from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import matmul, squared
 from jaxmt.kernels.loops import extent, scan
 from jaxmt.kernels.progress import finish, reporter
+from jaxmt.kernels.settings import own_rules
 
 if TYPE_CHECKING:
     import optax
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
 _MAX_ENTRIES = 2**26
 
 
+@own_rules
 def fit(
     basis: AnyBasis,
     x: Data,
@@ -80,7 +84,7 @@ def fit(
     integer(basis.size, "basis.size", 1, MAX_FACTORED)
     names = _names(basis, learn)
     in_blocks = projection.works_in_blocks(basis, names, data) and background is None and not errors
-    if not in_blocks and extent(data.weights.size) * basis.size > _MAX_ENTRIES:
+    if not in_blocks and extent(*data.weights.shape) * basis.size > _MAX_ENTRIES:
         raise ValueError(
             f"This `fit` holds the whole design matrix, so points × size is at most 2²⁶, but it is "
             f"{data.weights.size} × {basis.size}. Fit a subset, then call `least_squares` on all."
@@ -127,6 +131,21 @@ class _Options(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _fit(basis: Basis, data: Samples, options: _Options) -> Fit:
+    def around(coeffs: Any) -> Any:
+        whole: Any = PartitionSpec()
+        extras = {"background": options.degree is not None, "covariance": options.errors}
+        specs = {name: whole for name, given in extras.items() if given}
+        return Fit(whole, coeffs, whole, whole).with_extras(axis=options.axis, **specs)
+
+    # The search for lines, the evidence and the errors need the whole table on each device.
+    plain = options.degree is None and not options.errors and data.ridge is None
+    plain &= basis.lam.size == 1
+    points = plain and projection.follows_from_wider(basis, options.names)
+    local = functools.partial(_fit_here, options=options)
+    return on_devices(local, basis, data, options.axis, around, points=points, rows=plain)
+
+
+def _fit_here(basis: Basis, data: Samples, options: _Options) -> Fit:
     basis, data, names = basis.cast(data.x.dtype), masked(data), options.names
     unknowns, given = basis.size + len(projection.no_step(basis, names)), data.y
     if options.degree is not None:
@@ -135,7 +154,7 @@ def _fit(basis: Basis, data: Samples, options: _Options) -> Fit:
         data = data._replace(y=projector.remove(given), background=projector)
 
     converged = jnp.array(True)
-    if names and len(data.x):
+    if names and data.points:
         unit, heaviest = _normalised(tempered(data, unknowns))
         best, ridge, converged = _search(*lax.stop_gradient((basis, unit)), options)
         basis = basis.with_fields(**{name: best.leaves[name] for name in names})
@@ -149,7 +168,7 @@ def _fit(basis: Basis, data: Samples, options: _Options) -> Fit:
         return coeffs, objective(basis, data, coeffs)
 
     coeffs, losses = by_row(solution, basis, data)
-    converged &= jnp.isfinite(coeffs).all()  # the loss itself may overflow
+    converged &= data.along.sum((~jnp.isfinite(coeffs)).sum()) == 0  # the loss itself may overflow
     extras: dict[str, Any] = {"axis": options.axis}
     if options.degree is not None:
         rest = given - matmul(coeffs, basis.functions(data.x).T)
@@ -157,7 +176,8 @@ def _fit(basis: Basis, data: Samples, options: _Options) -> Fit:
         extras["background"] = dataclasses.replace(polynomial, coeffs=terms, axis=options.axis)
     if options.errors:
         extras["covariance"] = covariance(basis, names, tempered(data, unknowns), coeffs)
-    result = Fit(basis, jnp.moveaxis(coeffs, -1, options.axis), losses.sum(), converged)
+    loss = data.along.sum(losses.sum())
+    result = Fit(basis, jnp.moveaxis(coeffs, -1, options.axis), loss, converged)
     return result.with_extras(**extras)
 
 
@@ -197,12 +217,13 @@ def _search(basis: Basis, data: Samples, options: _Options) -> tuple[Basis, Arra
 def _explains(basis: Basis, names: Names, data: Samples, loss: Array) -> Array:
     """Whether the loss is below that of a constant by more than fitting noise would bring it."""
     weights, kinds = jnp.broadcast_to(data.weights, data.y.shape), 1 + jnp.iscomplexobj(data.y)
-    total = weights.sum(-1, keepdims=True)
-    mean = (weights * data.y).sum(-1, keepdims=True) / jnp.where(total > 0, total, 1)
-    constant = (weights * squared(data.y - mean)).sum()
-    count = jnp.maximum(kinds * (weights > 0).sum(dtype=loss.dtype), 1)
-    free = kinds * basis.size * math.prod(data.y.shape[:-1]) + len(projection.no_step(basis, names))
-    by_chance = free + 3 * math.sqrt(2 * free) + 2 * jnp.log(count)
+    total, mean = (data.across.sum(a.sum(-1, keepdims=True)) for a in (weights, weights * data.y))
+    mean /= jnp.where(total > 0, total, 1)
+    constant = data.everywhere.sum((weights * squared(data.y - mean)).sum())
+    count = jnp.maximum(kinds * data.everywhere.sum((weights > 0).sum(dtype=loss.dtype)), 1)
+    rows = jnp.asarray(math.prod(data.y.shape[:-1]) * data.along.count, loss.dtype)
+    free = kinds * basis.size * rows + len(projection.no_step(basis, names))
+    by_chance = free + 3 * jnp.sqrt(2 * free) + 2 * jnp.log(count)
     return loss * jnp.exp(jnp.minimum(by_chance / count, 1)) <= constant
 
 
@@ -212,10 +233,10 @@ def _normalised(data: Samples) -> tuple[Samples, Array]:
     def unit(size: Array) -> Array:
         return lax.stop_gradient(jnp.where(size > 0, size, 1))
 
-    heaviest = unit(data.weights.max(initial=0))
+    heaviest = unit(data.everywhere.max(data.weights.max(initial=0)))
     y, weights = lax.stop_gradient(jnp.where(data.weights == 0, 0, data.y)), data.weights / heaviest
-    peak = unit(abs(y).max(initial=0))
-    norm = peak * unit(jnp.sqrt((squared(y / peak) * weights).sum()))
+    peak = unit(data.everywhere.max(abs(y).max(initial=0)))
+    norm = peak * unit(jnp.sqrt(data.everywhere.sum((squared(y / peak) * weights).sum())))
     data = data._replace(y=data.y / norm, weights=weights, rounding=None)
     if data.smoothing is not None:
         data = data._replace(smoothing=data.smoothing / heaviest)

@@ -5,9 +5,11 @@ from typing import Any, Generic, NamedTuple, Self
 import jax
 from jax import Array
 
+from jaxmt.arguments import serialisation
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import AnyBasis
 from jaxmt.fitting.background import Background
+from jaxmt.kernels.settings import own_rules
 from jaxmt.transforms import evaluate
 
 _STORED = ("background", "covariance", "axis")
@@ -51,6 +53,7 @@ class Fit(_Fields[AnyBasis]):
     data: tuple[Any, Any, Any] | None = None
     """x, y and the weights of a bare call, for `plot`. They are neither leaves nor stored."""
 
+    @own_rules
     def predict(self, x: Data) -> Array:
         """The expansion plus the background. The axes of `x` replace that of the points."""
         values = evaluate(self.basis, self.coeffs, x, self.axis)
@@ -81,3 +84,5 @@ def _unflatten(static: tuple[int, tuple[str, ...]], children: Any) -> Fit:
 
 
 jax.tree_util.register_pytree_with_keys(Fit, _flatten, _unflatten)
+serialisation.register(Fit)
+jax.export.register_namedtuple_serialization(Covariance, serialized_name="jaxmt.Covariance")

@@ -1,7 +1,6 @@
 """The data of a fit: taken row by row and block by block."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,8 @@ from jaxmt.bases.basis import Basis
 from jaxmt.fitting.background import Projector
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import epsilon, pad_to
-from jaxmt.kernels.loops import CHUNK_ENTRIES, scan
+from jaxmt.kernels.loops import CHUNK_ENTRIES, cut, extent, scan
+from jaxmt.kernels.shards import HERE, Spread
 
 
 class Samples(NamedTuple):
@@ -32,6 +32,24 @@ class Samples(NamedTuple):
     """For smoothing="auto": each row's weights for |coeffs|²."""
     background: Projector | None = None
     """Takes the polynomial out of the functions. It is already out of y."""
+    across: Spread = HERE
+    """The devices that hold other points."""
+    along: Spread = HERE
+    """The devices that hold other rows."""
+
+    @property
+    def everywhere(self) -> Spread:
+        """The devices that hold other points or rows."""
+        return Spread(self.across.axes + self.along.axes)
+
+    @property
+    def points(self) -> int:
+        """About how many there are on all devices."""
+        return extent(self.x.size) * self.across.count
+
+    def zeros(self, length: int) -> Array:
+        """For each row, as every device of `across` has them."""
+        return pad_to(self.across.sum(lax.stop_gradient(self.y[..., :0])), length)
 
 
 def masked(data: Samples) -> Samples:
@@ -61,11 +79,20 @@ def tempered(data: Samples, count: int) -> Samples:
         return data
     weights = data.weights
     frozen, gap = lax.stop_gradient(weights), epsilon(weights.dtype) ** (-1 / 3)
-    top = lax.top_k(frozen, min(count, weights.shape[-1]))[0][..., None]
-    below = jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0).sum(-1, keepdims=True)
+
+    def heaviest(values: Array) -> Array:
+        return lax.top_k(values, jax.core.min_dim(count, values.shape[-1]))[0]
+
+    def total(values: Array) -> Array:
+        return data.across.sum(values.sum(-1, keepdims=True))
+
+    top = heaviest(frozen)
+    top = (heaviest(data.across.join(top, -1)) if data.across.axes else top)[..., None]
+    below = total(jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0))
     repeated = top == jnp.roll(top, 1, -2).at[..., 0, :].set(0)
-    few = (frozen[..., None, :] >= top).sum(-1, keepdims=True) <= count
-    factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(below / top * gap, 1), 1)
+    few = total(frozen[..., None, :] >= top) <= count
+    ratio = below / jnp.where(top > 0, top, 1)
+    factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(ratio * gap, 1), 1)
     factor = jnp.where(frozen[..., None, :] >= top, factor, 1).prod(-2)
     return data._replace(weights=weights * factor, graded=None)
 
@@ -94,23 +121,35 @@ def design(basis: Basis, data: Samples) -> Array:
     return jnp.concatenate([matrix, penalty[0].T * jnp.sqrt(penalty[1])], 1)
 
 
-def pieces_of(basis: Basis, data: Samples) -> int:
-    """How many blocks `fold` takes."""
+def _block_length(basis: Basis) -> int:
+    return max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size)
+
+
+def is_one_block(basis: Basis, data: Samples) -> bool:
+    """Whether `fold` takes all points of a device at once."""
     if data.background is not None:
-        return 1
-    return math.ceil(len(data.x) / max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size))
+        return True
+    return not jax.export.is_symbolic_dim(data.x.size) and data.x.size <= _block_length(basis)
 
 
 def fold(
-    step: Callable[[Any, Array, Array, Array], Any], total: Any, basis: Basis, data: Samples
+    step: Callable[[Any, Array, Array, Array], Any],
+    start: Any,
+    basis: Basis,
+    data: Samples,
+    merge: Callable[[Any], Any] | None = None,
 ) -> Any:
-    """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix."""
-    count, pieces = len(data.x), pieces_of(basis, data)
-    if pieces <= 1:
+    """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix.
+
+    The totals of several devices are added up, unless `merge` is there to join them.
+    """
+    adds = data.across.axes and merge is None
+    total = jax.tree.map(jnp.zeros_like, start) if adds else start
+    if is_one_block(basis, data):
         matrix = without_background(basis.functions(data.x).T, data).T
         total = step(total, matrix, data.y, data.weights)
     else:
-        length = math.ceil(count / pieces)
+        pieces, length = cut(data.x.size, _block_length(basis))
         blocks = [
             jnp.moveaxis(pad_to(a, pieces * length).reshape(*a.shape[:-1], pieces, length), -2, 0)
             for a in data[:3]
@@ -121,6 +160,8 @@ def fold(
             return step(total, basis.functions(block[0]), *block[1:]), None
 
         total = scan(advance, total, blocks)[0]
+    if data.across.axes:
+        total = merge(total) if merge else jax.tree.map(jnp.add, start, data.across.sum(total))
     if (penalty := _penalty(basis, data)) is None:
         return total
-    return step(total, penalty[0], pad_to(data.y[..., :0], len(penalty[1])), penalty[1])
+    return step(total, penalty[0], data.zeros(len(penalty[1])), penalty[1])

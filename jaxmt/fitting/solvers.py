@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting import toeplitz
-from jaxmt.fitting.samples import Samples, fold, pieces_of
-from jaxmt.kernels.arrays import matmul, pad_to, squared
+from jaxmt.fitting.samples import Samples, fold, is_one_block
+from jaxmt.kernels.arrays import matmul, squared
 from jaxmt.kernels.factorisations import inv, qr, truncated_svd
 from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
 from jaxmt.kernels.loops import in_any_lane, scan
@@ -27,10 +27,16 @@ def compress(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
         rotated = matmul(y := jnp.concatenate([y * root, total[1]], -1), q.conj())
         return r, rotated, total[2] + squared(y - matmul(rotated, q.T)).sum(-1)
 
+    def merge(total: tuple[Array, ...]) -> Any:
+        triangles, rotated = data.across.join(total[0], 0), data.across.join(total[1], -1)
+        ones = jnp.ones(len(triangles), basis.dtype)
+        return absorb((*empty, data.across.sum(total[2])), triangles, rotated, ones)
+
     # Rows of zeros make the triangle square from the start, where the first block would not.
-    spare = 0 if pieces_of(basis, data) == 1 and len(data.x) >= basis.size else basis.size
-    empty = jnp.zeros((spare, basis.size), data.y.dtype), pad_to(data.y[..., :0], spare)
-    return fold(absorb, (*empty, data.y[..., :0].real.sum(-1)), basis, data)
+    tall = not jax.export.is_symbolic_dim(data.x.size) and data.x.size >= basis.size
+    spare = 0 if tall and is_one_block(basis, data) else basis.size
+    empty = jnp.zeros((spare, basis.size), data.y.dtype), data.zeros(spare)
+    return fold(absorb, (*empty, data.zeros(0).real.sum(-1)), basis, data, merge)
 
 
 def _factorise(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
@@ -151,7 +157,10 @@ def _by_graded_rows(basis: Basis, data: Samples) -> Array:
     def lead(total: tuple[Array, ...], matrix: Array, _: Array, weights: Array) -> Any:
         return leading_rows(jnp.concatenate([total[0], matrix * jnp.sqrt(weights)[:, None]]))
 
-    _, rows, added = fold(lead, (square, square, square[0].real), *frozen)
+    def merge(total: tuple[Array, ...]) -> Any:
+        return leading_rows(data.across.join(total[0], 0))
+
+    _, rows, added = fold(lead, (square, square, square[0].real), *frozen, merge)
     directions, inverse = rows.conj().T, jnp.where(added > 0, 1 / jnp.where(added > 0, added, 1), 0)
     identity = jnp.eye(basis.size, dtype=square.dtype)
     unseen = identity - matmul(directions, rows)
@@ -180,8 +189,7 @@ def _by_graded_rows(basis: Basis, data: Samples) -> Array:
     def refine(coeffs: Array, _: Array) -> tuple[Array, None]:
         return coeffs + correction(*frozen, coeffs)[0], None
 
-    zeros = pad_to(lax.stop_gradient(data.y[..., :0]), basis.size)
-    coeffs = scan(refine, zeros, jnp.arange(2, dtype=jnp.int32))[0]
+    coeffs = scan(refine, data.zeros(basis.size), jnp.arange(2, dtype=jnp.int32))[0]
     step, drift = correction(basis, data, coeffs)
     # The smallest solution has no part in the null space, which turns as the basis changes.
     null = unseen.T - drift

@@ -34,12 +34,12 @@ def starts(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
 def _moments(data: Samples) -> tuple[Array, Array]:
     seen = jnp.isfinite(data.x)
     power = jnp.where((data.weights > 0) & seen, squared(data.y) * data.weights, 0)
-    power, x = power.sum(tuple(range(power.ndim - 1))), jnp.where(seen, data.x, 0)
+    power, x = data.along.sum(power.sum(tuple(range(power.ndim - 1)))), jnp.where(seen, data.x, 0)
     # High powers of |y| keep a wide, noisy baseline from pulling on the estimates.
-    share = (power / power.max(initial=0)) ** 2
-    share = share / share.sum()
-    center = (share * x).sum()
-    return center, 3 * (share * abs(x - center)).sum()  # σ, for a Lorentzian
+    share = (power / data.across.max(power.max(initial=0))) ** 2
+    share = share / data.across.sum(share.sum())
+    center = data.across.sum((share * x).sum())
+    return center, 3 * data.across.sum((share * abs(x - center)).sum())  # σ, for a Lorentzian
 
 
 def _table(basis: Basis, data: Samples) -> Table:

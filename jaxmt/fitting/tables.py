@@ -16,10 +16,12 @@ from jaxmt.fitting.measurements import Measurements
 from jaxmt.fitting.result import Fit
 from jaxmt.kernels.arrays import epsilon
 from jaxmt.kernels.progress import host_reporter
+from jaxmt.kernels.settings import own_rules
 
 _MIRROR = {None: 0, "even": 1, "odd": -1}
 
 
+@own_rules
 def from_samples(
     x: Data,
     y: Data,

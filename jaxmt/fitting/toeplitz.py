@@ -20,9 +20,9 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting.samples import Samples
 from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
+from jaxmt.kernels.arrays import cast, epsilon, matmul, squared
 from jaxmt.kernels.factorisations import guarded
-from jaxmt.kernels.loops import extent, first_carry, in_any_lane, lanes_sharing, scan, vary_like
+from jaxmt.kernels.loops import extent, in_any_lane, lanes_sharing, scan, vary_like, while_loop
 from jaxmt.kernels.steering import wait_for
 
 MAX_FACTORED = 4096
@@ -43,7 +43,7 @@ def first(
     data: Samples,
 ) -> Result:
     """The result of `fast` if the job suits it and it can be trusted, and else that of `stable`."""
-    points, rows, size = extent(len(data.x)), extent(*data.y.shape[:-1]), basis.size
+    points, rows, size = data.points, extent(*data.y.shape[:-1]), basis.size
     if not isinstance(basis, FastGram) or data.background is not None:
         return stable(basis, data)
     if size > MAX_FACTORED:
@@ -58,11 +58,12 @@ def first(
         return jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]).any()
 
     def attempt() -> tuple[Result, Array]:
-        return fast(basis, data)
+        outcome = fast(basis, data)
+        return vary_like(outcome, lambda: outcome)
 
     def skip() -> tuple[Result, Array]:
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt))
-        return vary_like(zeros, lambda: (basis, data))
+        return vary_like(zeros, attempt)
 
     few = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights))) * rows <= most_rows
     result, trusted = lax.cond(in_any_lane(few), attempt, skip)
@@ -80,7 +81,7 @@ def _slope(basis: Basis, coeffs: Array) -> Array:
 
 
 def _gram(basis: FastGram, data: Samples) -> Array:
-    matrix = basis.gram(data.x, data.weights)
+    matrix = data.across.sum(basis.gram(data.x, data.weights))
     if data.ridge is not None:
         return matrix + jnp.diag(data.ridge)
     if data.smoothing is None:
@@ -92,7 +93,7 @@ def _defect(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
     """What the normal equations miss by, from the true residual, and the loss of each row."""
     values, transposed = jax.vjp(lambda coeffs: basis.evaluate(coeffs, data.x), coeffs)
     defect = transposed((data.y - values).conj() * data.weights)[0].conj()
-    loss = (squared(data.y - values) * data.weights).sum(-1)
+    loss = data.across.sum((squared(data.y - values) * data.weights).sum(-1))
     if data.ridge is not None:
         return defect - data.ridge * coeffs, loss + (data.ridge * squared(coeffs)).sum(-1)
     if data.smoothing is None:
@@ -151,14 +152,14 @@ def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]
         change = jnp.where(factor.valid, factor.solve(defect), 0)
         return (coeffs + change, start), (loss, abs((change.conj() * defect).sum(-1)))
 
-    zeros = pad_to(data.y[..., :0], basis.size)
+    zeros = vary_like(data.zeros(basis.size), lambda: (basis, factor))
     (coeffs, start), history = scan(step, (zeros, zeros), np.arange(6) % 3 == 0)
     losses, gains, pull = lax.stop_gradient((*history, factor.ridge * (coeffs - start)))
     rounding = (8 * epsilon(basis.dtype)) ** 2 * factor.norm * squared(coeffs).sum(-1)
     # With a ridge, a third round must not gain more than fitting noise would, if `first` has
     # another way to go. The last step must be as small.
     third = abs((pull.conj() * factor.solve(pull)).sum(-1))
-    noise = losses[-1] / jnp.maximum((data.weights > 0).sum(dtype=basis.dtype), 1)
+    noise = losses[-1] / jnp.maximum(data.across.sum((data.weights > 0).sum(dtype=basis.dtype)), 1)
     allowed = rounding + jnp.where(factor.ridge > 0, 4 * noise, 0)
     allowed += third if basis.size > MAX_FACTORED else -third
     trusted = (gains[-1] <= allowed) & jnp.isfinite(allowed)
@@ -174,8 +175,11 @@ def _polish(
     They succeed if they bring the residual down to rounding, as an SVD would.
     """
 
+    def inner(a: Array, b: Array) -> Array:
+        return data.across.sum(((a.conj() * b).real * data.weights).sum(-1, keepdims=True))
+
     def norm(values: Array) -> Array:
-        return (squared(values) * data.weights).sum(-1, keepdims=True)
+        return inner(values, values)
 
     series = functools.partial(basis.evaluate, x=data.x)
     goal = (12 * epsilon(basis.dtype)) ** 2 * norm(data.y)
@@ -186,10 +190,9 @@ def _polish(
         steepest = factor.solve(defect)
         now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
         done = norm(residual) <= goal
-        direction = jnp.where(done, 0, steepest + now / before * direction)
+        direction = jnp.where(done, 0, steepest + now / jnp.where(done, 1, before) * direction)
         values = series(direction)
-        overlap = (values.conj() * residual * data.weights).real.sum(-1, keepdims=True)
-        length = jnp.where(done, 0, overlap / norm(values))
+        length = jnp.where(done, 0, inner(values, residual) / jnp.where(done, 1, norm(values)))
         return count + 1, coeffs + length * direction, residual - length * values, direction, now
 
     residual = data.y - series(coeffs)
@@ -198,10 +201,10 @@ def _polish(
         biased.all() & factor.valid & ~trusted, 32 if basis.dtype == np.float32 else 128, 0
     )
     start = jnp.zeros((), jnp.int32), coeffs, residual, 0 * coeffs, 1 + 0 * goal
-    _, better, *_ = lax.while_loop(
+    _, better, *_ = while_loop(
         lambda state: (state[0] < steps) & (norm(state[2]) > goal).any(),
         advance,
-        first_carry(start, advance),
+        start,
     )
     reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
     return jnp.where(reached, better, coeffs), trusted | reached
@@ -215,7 +218,7 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
     """The coefficients, and whether they can be trusted."""
 
     def unit(values: Array) -> Array:
-        peak = lax.stop_gradient(values).max(-1, keepdims=True)
+        peak = data.across.max(values.max(-1, keepdims=True))
         return jnp.where(peak > 0, peak, 1)
 
     heaviest, peaks = unit(data.weights)[0], unit(jnp.where(data.weights > 0, abs(data.y), 0))

@@ -14,11 +14,12 @@ from jax.scipy.linalg import solve_triangular
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.bases.capabilities import FastGram, PoleSlopes, WiderSlopes
 from jaxmt.fitting import toeplitz
-from jaxmt.fitting.samples import Samples, by_row, design, pieces_of
+from jaxmt.fitting.samples import Samples, by_row, design, is_one_block
 from jaxmt.fitting.solvers import compress, objective, solve
 from jaxmt.kernels import factorisations, steering
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
 from jaxmt.kernels.loops import CHUNK_ENTRIES, extent, vary_like
+from jaxmt.kernels.settings import own_rules
 
 Names = tuple[str, ...]
 
@@ -56,7 +57,7 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
 
     def rows(basis: Basis, data: Samples) -> Model:
         root, zero = jnp.sqrt(data.weights), no_step(basis, names)
-        plain = data.smoothing is None and data.ridge is None
+        plain = data.smoothing is None and data.ridge is None and not data.across.axes
         if plain and isinstance(basis, PoleSlopes) and basis.supports(PoleSlopes):
             return _of_poles(basis, names, data)
         if isinstance(basis, WiderSlopes) and works_in_blocks(basis, names, data):
@@ -72,13 +73,18 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
         return by_sums(matrix, lambda c: [_series(c, change) for change in changes], y)
 
     model = by_row(rows, basis, data)
-    return Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model))
+    return data.along.sum(Model(*(part.sum(tuple(range(model.loss.ndim))) for part in model)))
+
+
+def follows_from_wider(basis: Basis, names: Names) -> bool:
+    """Whether the slopes in these leaves are series in a wider basis."""
+    return isinstance(basis, WiderSlopes) and {*names} <= {"center", "scale"}
 
 
 def works_in_blocks(basis: Basis, names: Names, data: Samples) -> bool:
-    """Whether the model follows from a wider basis, and so needs no whole design matrix."""
-    framed = isinstance(basis, WiderSlopes) and {*names} <= {"center", "scale"}
-    return framed and data.ridge is None and (basis.size > 2 or extent(len(data.x)) > CHUNK_ENTRIES)
+    """Whether the model is built that way, which needs no whole design matrix."""
+    large = basis.size > 2 or data.points > CHUNK_ENTRIES or bool(data.across.axes)
+    return follows_from_wider(basis, names) and data.ridge is None and large
 
 
 def _of_frame(basis: WiderSlopes, names: Names, data: Samples) -> Model:
@@ -92,7 +98,8 @@ def _of_frame(basis: WiderSlopes, names: Names, data: Samples) -> Model:
 def _by_triangle(names: Names, basis: Any, data: Samples) -> Model:
     """One R factor holds the model: that of the functions, the wider ones and y, side by side."""
     wide, size = basis.widened(1), basis.size
-    if pieces_of(wide, data) == 1 and extent(*data.y.shape[:-1]) <= size:
+    few = not data.across.axes and extent(*data.y.shape[:-1]) <= size
+    if few and is_one_block(wide, data):
         matrix, rest = design(wide, data), jnp.zeros((), basis.dtype)
         y = pad_to(data.y * jnp.sqrt(data.weights), matrix.shape[1])
     else:
@@ -251,12 +258,14 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
     def slope(step: Array, basis: Basis, data: Samples) -> Array:
         def rows(moved: Basis, data: Samples) -> Array:
             coeffs = solve(moved, data)
-            return jax.grad(lambda s: objective(move(basis, names, s), data, coeffs))(step)
+            own = vary_like(step, lambda: coeffs)  # so that no device adds another's slope to it
+            return jax.grad(lambda s: objective(move(basis, names, s), data, coeffs))(own)
 
         gradient = by_row(rows, move(basis, names, step), data)
-        return gradient.sum(tuple(range(gradient.ndim - 1)))
+        return data.along.sum(gradient.sum(tuple(range(gradient.ndim - 1))))
 
     @minimum.defjvp
+    @own_rules
     def minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         basis, data = primals[0].with_fields(**minimum(*primals)), primals[1]
         zero = vary_like(no_step(basis, names), lambda: basis)

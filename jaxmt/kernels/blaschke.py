@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from jaxmt.kernels.angles import cis, standardise, turns
 from jaxmt.kernels.arrays import matmul, times
-from jaxmt.kernels.loops import first_carry, scan
+from jaxmt.kernels.loops import scan, while_loop
 from jaxmt.kernels.powers import divide, inverse_root
+from jaxmt.kernels.settings import own_rules
 
 FEW_POLES = 8
 """Up to here, a loop over the poles is unrolled."""
@@ -109,12 +110,13 @@ def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
         x = Points(anchor, offset)
         return offset - _miss(center, scale, x, rounds) / winding_rate(center, scale, x), None
 
-    start = first_carry((jnp.zeros_like(reach), jnp.minimum(reach.max(), 2e3)), bisect)
-    u, _ = lax.while_loop(lambda carry: carry[1] > 0.03, bisect, start)
+    start = jnp.zeros_like(reach), jnp.minimum(reach.max(), 2e3)
+    u, _ = while_loop(lambda carry: carry[1] > 0.03, bisect, start)
     return scan(newton, at(u), jnp.zeros(4 if anchor.dtype == np.float64 else 3, bool))[0]
 
 
 @_offsets.defjvp
+@own_rules
 def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     center, scale, anchor = primals
     x = Points(anchor, offset := _offsets(*primals, rounds))

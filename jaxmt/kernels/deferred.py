@@ -56,16 +56,10 @@ def deferred(function: Callable[..., Array], tree: Any, rows: Array, points: Arr
     operands = [rows, points, *jax.tree.leaves(tree)]
     structure = jax.tree.structure(tree)
 
-    def like(rows: Array, points: Array, *leaves: Array) -> list[Array]:
-        return [like_values(rows, points, leaves)]
-
-    def run(job: Job | None, *operands: Array) -> list[Array]:
-        def local(rows: Array, points: Array, *leaves: Array) -> list[Array]:
-            return [function(jax.tree.unflatten(structure, leaves), rows, points, job)]
-
+    def run(job: Job | None, rows: Array, points: Array, *leaves: Array) -> list[Array]:
         if job is None:
-            return like(*operands)
-        return by_shards(local, like, mesh_axes(operands), *operands)
+            return [like_values(rows, points, leaves)]
+        return [function(jax.tree.unflatten(structure, leaves), rows, points, job)]
 
     whole = _Map(run, (True,) + (False,) * (len(operands) - 1))
     return _primitive.bind(*vary_like(operands, lambda: operands), map=whole)[0]

@@ -38,6 +38,13 @@ def inv(matrix: Array) -> Array:
     return guarded(jnp.linalg.inv, matrix)
 
 
+def solve(matrices: Array, rhs: Array) -> Array:
+    """`jnp.linalg.solve`, or NaN."""
+    finite = jnp.isfinite(matrices)
+    solution = jnp.linalg.solve(jnp.where(finite, matrices, 0), rhs)
+    return jnp.where(finite.all(), solution, jnp.nan)
+
+
 def triangle(matrix: Array) -> Array:
     """R of a QR factorisation, or NaN. It takes half as long as `qr`."""
     return guarded(lambda matrix: jnp.linalg.qr(matrix, "r"), matrix)

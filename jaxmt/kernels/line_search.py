@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.kernels import arrays, steering
+from jaxmt.kernels import arrays, factorisations, steering
 
 
 class Table(NamedTuple):
@@ -93,6 +93,11 @@ def _with_ridge(xp: Any, gram: Any, ridge: Any) -> Any:
     return gram + eye * (ridge + 8 * float(info.eps) * gram + float(info.tiny) ** 0.5)
 
 
+def _solve(xp: Any, matrices: Any, rhs: Any) -> Any:
+    solve: Any = np.linalg.solve if xp is np else factorisations.solve
+    return solve(matrices, rhs)
+
+
 def evaluate(table: Table, center: Any, scale: Any, used: Any, ridge: Any) -> Lines:
     """The best heights for the poles that are `used`, with the Gauss–Newton model there."""
     xp, count = table.xp, 2 * len(center)
@@ -100,8 +105,8 @@ def evaluate(table: Table, center: Any, scale: Any, used: Any, ridge: Any) -> Li
     lines = shapes[:, :count]
     gram, targets = _inner(shapes, shapes), _inner(lines, table.rows)
     cross = gram[:, :count, count:]
-    solved = xp.linalg.solve(
-        _with_ridge(xp, gram[:, :count, :count], ridge), xp.concatenate([cross, targets], -1)
+    solved = _solve(
+        xp, _with_ridge(xp, gram[:, :count, :count], ridge), xp.concatenate([cross, targets], -1)
     )
     heights = solved[..., count:].swapaxes(-1, -2)
     residual = table.rows - _product(heights, lines)
@@ -136,7 +141,7 @@ def step(table: Table, lines: Lines, damping: Any) -> tuple[Any, Any]:
     """The centres and scales after a Levenberg–Marquardt step."""
     xp, diagonal = table.xp, abs(lines.curvature.diagonal())
     extra = damping * (diagonal + 1e-6 * diagonal.max())
-    change = -xp.linalg.solve(_with_ridge(xp, lines.curvature, extra), lines.gradient)
+    change = -_solve(xp, _with_ridge(xp, lines.curvature, extra), lines.gradient)
     change = change.reshape(2, -1)
     shift, stretch = change / xp.maximum(abs(change).max(0), 1)
     center = lines.centers + shift * lines.widths
@@ -172,7 +177,7 @@ def gains(table: Table, lines: Lines, used: Any, center: Any, scale: Any, ridge:
     old = _shapes(table, lines.centers, lines.widths, used, squares=False)
     new = _shapes(table, center, scale, xp.ones(count, used.dtype), squares=False)
     cross = _inner(old, new)
-    known = xp.linalg.solve(_with_ridge(xp, _inner(old, old), ridge), cross)
+    known = _solve(xp, _with_ridge(xp, _inner(old, old), ridge), cross)
     own, shared = (new * new).sum(-1), (new[:, :count] * new[:, count:]).sum(-1)
     own = own * (1 + 64 * float(np.finfo(own.dtype).eps)) - (cross * known).sum(1) + ridge
     shared = shared - (cross[..., :count] * known[..., count:]).sum(1)

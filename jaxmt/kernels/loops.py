@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.kernels.arrays import pad_to
+from jaxmt.kernels.settings import own_rules
 
 Carry = TypeVar("Carry")
 
@@ -50,6 +51,15 @@ def scan(
     return lax.scan(step, first_carry(carry, trial), xs, reverse=reverse)
 
 
+def cut(count: Any, longest: int) -> tuple[Any, Any]:
+    """The number and the length of the fewest equal pieces that cover `count`."""
+    if jax.export.is_symbolic_dim(count):
+        length = jax.core.min_dim(longest, count)
+        return (count + length - 1) // length, length
+    pieces = math.ceil(count / longest)
+    return pieces, math.ceil(count / pieces)
+
+
 def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> Array:
     """`function(points)`, a piece at a time if it needs `width` numbers for each point.
 
@@ -57,13 +67,9 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
     """
     *rows, count = points.shape
     length = max(CHUNK_ENTRIES // max(width, 1), 64)
-    if jax.export.is_symbolic_dim(count):
-        length = jax.core.min_dim(length, count)
-    elif count <= length:
+    if not jax.export.is_symbolic_dim(count) and count <= length:
         return function(points)
-    pieces = (count + length - 1) // length
-    if not jax.export.is_symbolic_dim(count):
-        length = math.ceil(count / pieces)
+    pieces, length = cut(count, length)
     # The padding repeats a real point, since 0 need not be a valid one.
     padded = jnp.pad(points, [(0, 0)] * len(rows) + [(0, pieces * length - count)], mode="edge")
     results = lax.map(
@@ -91,11 +97,27 @@ def lanes_sharing(own: Array, shared: Array) -> Array:
 
 
 @lanes_sharing.def_vmap
+@own_rules
 def _lanes_sharing_vmap(size: int, batched: list[bool], *flags: Array) -> tuple[Array, bool]:
     own, shared = (
         flag.any(0) if mapped else flag for flag, mapped in zip(flags, batched, strict=True)
     )
     return lanes_sharing(own, shared) * (1 if batched[1] else extent(size)), False
+
+
+def while_loop(
+    going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, whose condition has no batch axis under `vmap`.
+
+    JAX can neither shard one that has along an explicit mesh axis, nor `checkify` it.
+    """
+
+    def advance(carry: Carry) -> Carry:
+        flag = going(carry)
+        return jax.tree.map(lambda new, old: jnp.where(flag, new, old), step(carry), carry)
+
+    return lax.while_loop(lambda c: in_any_lane(going(c)), advance, first_carry(carry, advance))
 
 
 def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bound: int) -> Carry:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
+from scipy.special import spherical_jn
 
 from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import Table, cast, matmul
+from jaxmt.kernels.arrays import Table, cast, matmul, powers_of_i
 from jaxmt.kernels.loops import scan
 
 
@@ -40,7 +41,7 @@ def legendre_waves(t: Array, centers: Table, radii: Table, order: int) -> Array:
     bessel = spherical_bessel(t[:, None] * cast(radii, t.dtype), order)
     phases = cis(t[:, None] * cast(centers / (2 * math.pi), t.dtype))[..., None]
     moments = bessel * phases * cast(np.array([1, 1j, -1, -1j])[np.arange(order) % 4], t.dtype)
-    return moments.reshape(len(t), len(radii) * order)
+    return moments.reshape(t.size, len(radii) * order)
 
 
 def fourier_integrals(
@@ -50,3 +51,15 @@ def fourier_integrals(
     panels, order, count = pieces.shape
     table = (2 * radii[:, None, None] * pieces).reshape(panels * order, count)
     return matmul(legendre_waves(t, centers, radii, order), cast(table, t.dtype))
+
+
+def fourier_integrals_on_host(
+    t: np.ndarray, centers: np.ndarray, radii: np.ndarray, pieces: np.ndarray
+) -> np.ndarray:
+    """`fourier_integrals` in NumPy, for t > 0."""
+    k, total = np.arange(pieces.shape[1]), np.zeros((len(t), pieces.shape[2]), complex)
+    for radius in np.unique(radii):
+        moments = 2 * radius * spherical_jn(k, t[:, None] * radius) * powers_of_i(k, np)
+        for center, piece in zip(centers[radii == radius], pieces[radii == radius], strict=True):
+            total += np.exp(1j * center * t)[:, None] * (moments @ piece)
+    return total

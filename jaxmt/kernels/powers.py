@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxmt.kernels.settings import own_rules
+
 
 def relative(scale: Array) -> tuple[Array, Array]:
     """A constant equal to 1/scale, and scale times that: the number 1, with the derivatives.
@@ -40,6 +42,7 @@ def one_sided_power(x: Array, power: Array, factor: Array) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x == 0, at_zero, factor * positive))
 
 
+@own_rules
 def _one_sided_power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, power, factor), (dx, dpower, dfactor) = primals, tangents
     value, parts = one_sided_power(x, power, factor), []

@@ -31,10 +31,11 @@ def fourier_series(coeffs: Array, u: Array, first: int, job: Job = _ALONE) -> Ar
     """
     reach = max(-first, first + coeffs.shape[-1] - 1, 1)
     points = extent(job.points, u.size)
-    length, terms, cost = _plan_table(reach, points, epsilon(u.dtype))
+    gathers = points if job.platform == "cpu" else 8 * points  # an FFT gains more elsewhere
+    length, terms, cost = _plan_table(reach, gathers, epsilon(u.dtype))
     fine = max(32, 1 << (4 * reach - 9).bit_length())
     width = 16 if u.dtype == np.float64 else 8
-    if cost <= _cost(fine, 0) + width * _cost(1, points):
+    if cost <= _cost(fine, 0) + width * _cost(1, gathers):
         return by_table(coeffs, u, first, length, terms, job.transposed)
     return by_window(coeffs, u, first, fine, width, job.transposed)
 

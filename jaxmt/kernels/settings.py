@@ -1,24 +1,72 @@
-"""JAX's settings for promotion are about the user's code, so jaxmt's own is traced without them."""
+"""JAX's strict and debugging settings are about the user's code, so jaxmt's own runs without them.
 
+It broadcasts and promotes freely, sends small tables to the device, and passes through NaN and ∞
+in branches that it discards. Its results, and the functions that users pass, stay under them.
+"""
+
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_OWN: dict[Any, Any] = {
+    jax.numpy_rank_promotion: "allow",
+    jax.numpy_dtype_promotion: "standard",
+    jax.debug_nans: False,
+    jax.debug_infs: False,
+    jax.transfer_guard_host_to_device: "allow",
+    jax.transfer_guard_device_to_device: "allow",
+    jax.transfer_guard_device_to_host: "allow",
+}
+_set_aside: contextvars.ContextVar[Mapping[Any, Any] | None]
+_set_aside = contextvars.ContextVar("set_aside", default=None)
+
+
+@contextlib.contextmanager
+def _under(settings: Mapping[Any, Any], aside: Mapping[Any, Any] | None) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_set_aside.reset, _set_aside.set(aside))
+        for setting, value in settings.items():
+            stack.enter_context(setting(value))
+        yield
+
 
 def own_rules(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` with the default promotion of ranks and types.
+    """Run `function` with those settings at their defaults.
 
-    A derivative rule needs this too, since JAX calls it after the verb has returned.
+    Every public function needs this. So does a derivative rule, which JAX may call later.
     """
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        users = {key: now for key, own in _OWN.items() if (now := key.value) and now != own}
+        if not users:
             return function(*args, **kwargs)
+        with _under({key: _OWN[key] for key in users}, users):
+            result = function(*args, **kwargs)
+            for setting, found in [(jax.debug_nans, np.isnan), (jax.debug_infs, np.isinf)]:
+                if setting in users and any(found(a).any() for a in _concrete_arrays(result)):
+                    place = f"({found.__name__[2:]}) encountered in {function.__name__.lstrip('_')}"
+                    raise FloatingPointError(f"invalid value {place}")
+        return result
 
     return run
+
+
+def _concrete_arrays(tree: Any) -> Iterator[np.ndarray]:
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            yield from (np.asarray(shard.data) for shard in leaf.addressable_shards)
+
+
+def users_rules(function: Callable[..., Result], *args: Any) -> Result:
+    """Call a user's function with the settings that `own_rules` has set aside."""
+    with _under(_set_aside.get() or {}, None):
+        return function(*args)

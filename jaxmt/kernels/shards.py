@@ -3,10 +3,13 @@
 JAX cannot tell how a gather or a loop over pieces should be sharded, so it refuses them.
 """
 
-from collections.abc import Callable, Set
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence, Set
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 
@@ -42,3 +45,92 @@ def by_shards(
         out_specs=jax.tree.unflatten(jax.tree.structure(shapes), map(spec, traced.out_avals)),
         axis_names=axes,
     )(*args)
+
+
+def layout(*arrays: Any) -> tuple[Any, ...]:
+    """The mesh axes along each axis of arrays that broadcast. The first to name one keeps it."""
+    rank = max((jnp.ndim(array) for array in arrays), default=0)
+    entries: list[Any] = [None] * rank
+    for array in arrays:
+        for k, entry in enumerate(jax.typeof(array).sharding.spec, rank - jnp.ndim(array)):
+            entries[k] = entries[k] or without([entry], axes_in(entries))[0]
+    return tuple(entries)
+
+
+def axes_in(entries: Iterable[Any]) -> tuple[Any, ...]:
+    """The mesh axes that a layout names."""
+    return tuple(name for entry in entries for name in _names(entry))
+
+
+def without(entries: Iterable[Any], axes: Iterable[Any]) -> tuple[Any, ...]:
+    """A layout that leaves these mesh axes out."""
+    return tuple(tuple(n for n in _names(entry) if n not in axes) or None for entry in entries)
+
+
+def mapped(function: Callable[..., Any], args: tuple[Any, ...], specs: Any, result: Any) -> Any:
+    """`shard_map` over the axes that `args` are sharded over, which move to fit `specs` first."""
+    mesh = next(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(args) if mesh_axes(a))
+
+    def place(spec: PartitionSpec, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, spec), tree)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        axes = mesh_axes(args)
+        local = jax.shard_map(function, in_specs=specs, out_specs=result, axis_names=axes)
+        return local(*jax.tree.map(place, specs, args))
+
+
+def by_rows(
+    function: Callable[..., Any], shared: Any, rows: Sequence[Array], points: Sequence[Array] = ()
+) -> Any:
+    """`function(shared, *rows, *points)`, with each device taking its own rows and points.
+
+    The rows broadcast, and their last axis stays whole. The points broadcast too. Each result
+    has the axes of the batch, then those of the points, then any others.
+    """
+    args = shared, *rows, *points
+    if not mesh_axes(args):
+        return function(*args)
+    across = layout(*points)
+    batch = without(layout(*rows)[:-1], axes_in(across))
+
+    def fitted(entries: tuple[Any, ...], shape: tuple[int, ...]) -> PartitionSpec:
+        last = entries[len(entries) - len(shape) :]
+        return PartitionSpec(*(None if n == 1 else e for e, n in zip(last, shape, strict=True)))
+
+    specs = [fitted(batch, a.shape[:-1]) for a in rows] + [fitted(across, a.shape) for a in points]
+    return mapped(function, args, (PartitionSpec(), *specs), PartitionSpec(*batch, *across))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Spread:
+    """Reductions across the devices of these mesh axes, inside `mapped`."""
+
+    axes: tuple[Any, ...] = ()
+
+    @property
+    def count(self) -> int:
+        """The number of devices."""
+        return lax.axis_size(self.axes) if self.axes else 1
+
+    def sum(self, values: Any) -> Any:
+        """The sum of each leaf."""
+        return lax.psum(values, self.axes) if self.axes else values
+
+    def max(self, values: Array) -> Array:
+        """The largest values, with no derivative."""
+        values = lax.stop_gradient(values)
+        return lax.pmax(values, self.axes) if self.axes else values
+
+    def join(self, values: Array, axis: int) -> Array:
+        """Each device's small array, end to end, as a sum of arrays that are zero elsewhere."""
+        if not self.axes:
+            return values
+        zeros = jnp.zeros_like(jnp.concatenate([values] * self.count, axis))
+        start = lax.axis_index(self.axes) * values.shape[axis]
+        return self.sum(lax.dynamic_update_slice_in_dim(zeros, values, start, axis % values.ndim))
+
+
+HERE = Spread()
+"""One device."""

@@ -142,6 +142,8 @@ def test_the_fused_model_equals_the_plain_one(rng):
         ({"learn": ("alpha",)}, "may name 'lam' or"),
         ({"learn": ("omega",)}, "omega=0.0"),
         ({"optimizer": optax.adam}, "optax.adam"),
+        ({"optimizer": optax.lookahead(optax.sgd(0.1), 2, 0.5)}, "must work on one array"),
+        ({"optimizer": optax.contrib.sophia(0.1)}, "must work on one array"),
         ({"steps": -1}, "`steps`"),
     ],
 )

@@ -1,0 +1,58 @@
+"""Making jaxmt's pytrees known to `jax.export`, and to Flax without importing it."""
+
+import collections
+import contextlib
+import json
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_definitions: collections.Counter[str] = collections.Counter()
+_waiting_for_flax: list[type] = []
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def register(
+    cls: type, to_plain: Callable[[Any], Any] = tuple, from_plain: Callable[[Any], Any] = tuple
+) -> None:
+    """Register a pytree class. The two functions map its static part to JSON's types and back."""
+    module = "jaxmt" if cls.__module__.startswith("jaxmt.") else cls.__module__
+    name = f"{module}.{cls.__qualname__}"
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name + "'" * _definitions[name],  # a notebook may define a class again
+        serialize_auxdata=lambda static: json.dumps(to_plain(static)).encode(),
+        deserialize_auxdata=lambda stored: from_plain(_tuples(json.loads(stored))),
+    )
+    _definitions[name] += 1
+    _waiting_for_flax.append(cls)
+    meet_flax()
+
+
+def meet_flax() -> None:
+    """If the program has imported Flax by now, let `flax.serialization` take these classes."""
+    flax: Any = sys.modules.get("flax.serialization")
+    if not (_waiting_for_flax and hasattr(flax, "register_serialization_state")):
+        return
+
+    def children(tree: Any) -> tuple[dict[str, Any], Any]:
+        pairs, structure = jax.tree.flatten_with_path(tree, lambda node: node is not tree)
+        return {path[0].name: child for path, child in pairs}, structure
+
+    def to_state(tree: Any) -> dict[str, Any]:
+        return flax.to_state_dict(children(tree)[0])
+
+    def from_state(tree: Any, state: dict[str, Any]) -> Any:
+        template, structure = children(tree)
+        if unlike := {k for k in state if (state[k] is None) != (template.get(k) is None)}:
+            raise ValueError(f"Only one of the stored and the given tree has {sorted(unlike)}.")
+        return jax.tree.unflatten(structure, flax.from_state_dict(template, state).values())
+
+    while _waiting_for_flax:
+        with contextlib.suppress(ValueError):  # the program has its own way
+            flax.register_serialization_state(_waiting_for_flax.pop(), to_state, from_state)

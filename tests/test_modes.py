@@ -1,0 +1,319 @@
+"""Every verb and family under JAX's settings, on explicit meshes, and exported.
+
+By default a few pairs run. `pytest -m exhaustive` runs all verbs in several bases.
+"""
+
+import contextlib
+import re
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from oracles import close, largest_tensor, random
+
+import jaxmt
+from jaxmt import FourierLaguerre, MalmquistTakenaka
+
+BASES = {
+    "MT": lambda: MalmquistTakenaka(12, 0.1 + 2j, real=True),
+    "twisted": lambda: MalmquistTakenaka(11, 0.1 + 2j, omega=0.2),
+    "FL": lambda: FourierLaguerre(6, 2.5, 2j),
+    "poles": lambda: jaxmt.MultiPole(8, [0.1 + 2j, -1 + 1j], real=True),
+    "Hermite": lambda: jaxmt.Hermite(6, 3j, real=True),
+    "PW": lambda: jaxmt.PaleyWiener(3, jnp.ones_like, (-1, 1)),
+}
+
+
+def step(stepper, **options):
+    return lambda b, c, x, y: stepper(b, c, [0, 0.01], dt=0.01, **options)
+
+
+def line(basis):
+    return basis.replace(size=2 * basis.bandwidth)
+
+
+def with_errors(b, c, x, y):
+    result = jaxmt.fit(line(b), x, y[0], background=0, errors=True)
+    return result.predict(x), jaxmt.standard_error(result, lambda basis, coeffs: coeffs)
+
+
+# Each takes a basis, rows of coefficients, points, and rows of data. All is fit for strict modes.
+JOBS = {
+    "transforms": lambda b, c, x, y: jaxmt.analyze(b, jaxmt.synthesize(b, c)),
+    "expand": lambda b, c, x, y: (jaxmt.expand(b, lambda x: jnp.exp(-x * x)), jaxmt.weights(b)),
+    "basis_functions": lambda b, c, x, y: jaxmt.basis_functions(b, x),
+    "evaluate": lambda b, c, x, y: jaxmt.evaluate(b, c, x, order=1),
+    "by fft": lambda b, c, x, y: jaxmt.evaluate(b, c, x, method="fft"),
+    "forms": lambda b, c, x, y: jaxmt.to_real(*jaxmt.resize(*jaxmt.to_complex(b, c), 16))[1],
+    "truncation_error": lambda b, c, x, y: jaxmt.truncation_error(b, c),
+    "differentiate": lambda b, c, x, y: jaxmt.differentiate(b, c, 2),
+    "Banded": lambda b, c, x, y: (d := jaxmt.differentiation_matrix(b) / 2).shift(2).solve(d @ c),
+    "multiply": lambda b, c, x, y: jaxmt.multiply(b, c, c),
+    "pointwise": lambda b, c, x, y: jaxmt.pointwise(b, lambda x, u: u * u, c),
+    "integrate": lambda b, c, x, y: (jaxmt.integrate(b, c), jaxmt.integrate(b, c, -1.0, x)),
+    "hilbert": lambda b, c, x, y: jaxmt.hilbert(b, c),
+    "cauchy": lambda b, c, x, y: jaxmt.cauchy(b, c, jax.lax.complex(x, x)),
+    "fourier": lambda b, c, x, y: jaxmt.fourier(b, c, x),
+    "fractional_laplacian": lambda b, c, x, y: jaxmt.fractional_laplacian(b, c, 0.3)[1],
+    "amplitudes": lambda b, c, x, y: jaxmt.amplitudes(*jaxmt.resize(b, c, line(b).size)),
+    "unconstrained": lambda b, c, x, y: jaxmt.from_unconstrained(b, jaxmt.to_unconstrained(b)),
+    "least_squares": lambda b, c, x, y: jaxmt.least_squares(b, x, y),
+    "weighted": lambda b, c, x, y: jaxmt.least_squares(b, x, y, weights=abs(y), smoothing=0.1),
+    "auto": lambda b, c, x, y: jaxmt.least_squares(b, x, y, smoothing="auto"),
+    "fit": lambda b, c, x, y: jaxmt.fit(line(b), x, y)[:3],
+    "errors": with_errors,
+    "evolve": step(jaxmt.evolve, symbol=lambda xi: -xi * xi, nonlinear=lambda t, c: -c),
+    "schrodinger": step(jaxmt.schrodinger, potential=lambda t, x: jnp.exp(-x * x)),
+}
+AT_POINTS = {"basis_functions", "evaluate", "fourier"}
+EVERY = AT_POINTS | {"transforms", "differentiate", "least_squares"}
+VERBS = {
+    "MT": set(JOBS),
+    "twisted": AT_POINTS | {"transforms", "by fft"},
+    "FL": EVERY | {"by fft", "cauchy", "fractional_laplacian", "fit", "evolve"},
+    "poles": EVERY | {"by fft", "cauchy", "integrate", "multiply", "amplitudes", "fit"},
+    "Hermite": EVERY | {"forms", "pointwise", "fit", "schrodinger"},
+    "PW": EVERY,
+}
+
+
+def cases(*routine, only=JOBS):
+    pairs = [(b, name) for b in BASES for name in JOBS if name in VERBS[b] and name in only]
+    marks = {pair: () if "-".join(pair) in routine else pytest.mark.exhaustive for pair in pairs}
+    return pytest.mark.parametrize(
+        ("family", "name"), [pytest.param(*p, marks=marks[p]) for p in pairs]
+    )
+
+
+def arguments(family, rng, points=64):
+    basis, x = BASES[family](), np.linspace(-6, 7, points, dtype=np.float32)
+    coeffs = 0.3 * random(rng, (4, basis.size), basis.real)
+    y = (
+        1 / (1 + x * x)
+        + (basis.bandwidth - 1) / (1 + (x - 3) ** 2)
+        + 0.01 * rng.normal(size=(4, points))
+    )
+    return basis, jnp.asarray(coeffs), jnp.asarray(x), jnp.asarray(y)
+
+
+def with_gradient(job):
+    def run(*args):
+        results, pullback = jax.vjp(job, *args)
+        return results, pullback(results)
+
+    return run
+
+
+def agree(actual, expected, tolerance=2e-3):
+    """The results, and the gradients, each against the largest of their kind."""
+    for ours, theirs in zip(actual, expected, strict=True):
+        peak = max(abs(np.asarray(leaf)).max() for leaf in jax.tree.leaves(theirs))
+        for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+            close(a, b, tolerance * peak)
+
+
+@contextlib.contextmanager
+def strict():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+    ):
+        yield
+
+
+@cases("MT-by fft", "MT-pointwise", "MT-Banded")
+def test_strict_settings(family, name, rng, single):
+    args = arguments(family, rng)
+    job = (lambda *a: jax.jit(JOBS[name])(*a)) if name == "errors" else JOBS[name]
+    with strict():
+        BASES[family]().replace(center=np.ones_like(np.asarray(args[0].lam), "f"))
+        bare = job(*args)
+        with jax.transfer_guard("allow"):  # `jit` itself sends constants
+            compiled = jax.jit(with_gradient(job))(*args)
+    agree([bare], compiled[:1])
+
+
+@cases("MT-hilbert", only=JOBS.keys() - {"auto", "errors", "schrodinger"})
+def test_debugging_without_jit(family, name, rng, single):
+    args = arguments(family, rng)
+    with jax.disable_jit(), jax.debug_nans(True), jax.debug_infs(True):
+        results = JOBS[name](*args)
+    agree([results], [jax.jit(JOBS[name])(*args)])
+
+
+def test_settings_still_hold_for_results_and_for_the_users_functions(single):
+    basis, x = MalmquistTakenaka(4), jnp.ones((2, 1))
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="broadcast"):
+        jaxmt.expand(basis, lambda nodes: x * nodes)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match=r"nan.* in hilbert"):
+        jaxmt.hilbert(basis, np.full(4, np.nan))
+
+
+@pytest.mark.parametrize(
+    "mode", [strict, pytest.param(jax.disable_jit, marks=pytest.mark.exhaustive)]
+)
+def test_the_verbs_that_run_on_the_host(mode, single):
+    x = np.linspace(-9, 9, 50)
+    with mode():
+        table = jaxmt.from_samples(x, 1 / (1 + x * x)).predict(0.0)
+        formula = jaxmt.evaluate(*jaxmt.approximate(lambda x: jnp.exp(-jnp.square(x))), 0.0)
+    close([table, formula], 1, 1e-4)
+
+
+@cases("MT-evaluate", "MT-fourier")
+def test_checkify(family, name, rng, single):
+    checked = checkify.checkify(with_gradient(JOBS[name]), checkify.float_checks)
+    assert jax.jit(checked)(*arguments(family, rng))[0].get() is None
+
+
+@cases("MT-weighted", "MT-expand")
+def test_arrays_that_a_jitted_function_closes_over(family, name, rng, single):
+    basis, *arrays = arguments(family, rng)
+    expected = JOBS[name](basis, *arrays)
+    agree([jax.jit(lambda b: JOBS[name](b, *arrays))(basis)], [expected])
+    agree([jax.jit(lambda: JOBS[name](basis, *arrays))()], [expected])
+
+
+def test_closed_over_data_are_still_checked():
+    x, y = jnp.arange(3.0), jnp.array([[1, 2, 3], [1, 2, np.nan]]).T
+    with pytest.raises(ValueError, match=r"`y\[2, 1\]` is nan"):
+        jax.jit(lambda b: jaxmt.fit(b, x, y, weights=x, axis=0))(MalmquistTakenaka(2))
+
+
+def on_mesh(job, args, specs):
+    mesh = jax.make_mesh((2, 2), ("rows", "points"), axis_types=(AxisType.Explicit,) * 2)
+    args = jax.device_put(args, tuple(NamedSharding(mesh, spec) for spec in specs))
+    with jax.set_mesh(mesh):
+        program = jax.jit(job).lower(*args).compile()
+        pattern = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+        return program(*args), set(re.findall(pattern, program.as_text()))
+
+
+@cases("MT-by fft", "Hermite-evaluate", "MT-least_squares")
+def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
+    job, args = with_gradient(JOBS[name]), arguments(family, rng, 1024)
+    specs = P(), P("rows"), P("points"), P(None if name == "errors" else "rows", "points")
+    results, collectives = on_mesh(job, args, specs)
+    agree(results, jax.jit(job)(*args))
+    needs_all = name == "errors" or (family, name) == ("poles", "fit")
+    assert needs_all or collectives <= {"all-reduce"}
+
+
+@pytest.mark.parametrize("name", ["evaluate", pytest.param("fit", marks=pytest.mark.exhaustive)])
+def test_vmap_along_an_explicit_axis(name, rng, single):
+    basis, coeffs, x, y = arguments("MT", rng, 1024)
+    axes, specs = {
+        "evaluate": ((None, None, 0, None), (P(), P(), P("points"), P())),
+        "fit": ((None, None, None, 0), (P(), P(), P(), P("rows"))),
+    }[name]
+    job = with_gradient(jax.vmap(JOBS["by fft" if name == "evaluate" else name], axes))
+    results, collectives = on_mesh(job, (basis, coeffs, x, y), specs)
+    agree(results, jax.jit(job)(basis, coeffs, x, y))
+    assert collectives <= {"all-reduce"}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("verb", [jaxmt.least_squares, jaxmt.fit])
+def test_large_fits_on_an_explicit_mesh(verb, rng, single):
+    x = (2 * rng.standard_cauchy(8192)).astype("f")
+    args = (
+        MalmquistTakenaka(96, 2j, real=True),
+        x,
+        np.exp(-x * x) + 0.01 * rng.normal(size=8192).astype("f"),
+    )
+
+    def job(basis, x, y):
+        result = verb(basis, x, y, weights=1 + 0 * x)
+        return jaxmt.evaluate(*(result[:2] if verb is jaxmt.fit else (basis, result)), x)
+
+    results, collectives = on_mesh(job, args, (P(), P("points"), P("points")))
+    close(results, jax.jit(job)(*args), 1e-2 if verb is jaxmt.fit else 1e-5)
+    assert collectives == {"all-reduce"}
+
+
+def test_a_bare_call_on_sharded_points_needs_no_mesh_context(rng, single):
+    basis, coeffs, x, y = arguments("MT", rng, 1024)
+    mesh = jax.make_mesh((4,), ("points",), axis_types=(AxisType.Explicit,))
+    grid = jax.device_put(x.reshape(4, -1), NamedSharding(mesh, P(None, "points")))
+    values = jaxmt.evaluate(basis, coeffs, grid)
+    assert values.sharding.spec == P(None, None, "points")
+    close(np.reshape(np.asarray(values), (4, -1)), jaxmt.evaluate(basis, coeffs, x), 1e-6)
+    spread = jax.device_put((x, y[0]), NamedSharding(mesh, P("points")))
+    close(jaxmt.least_squares(basis, *spread), jaxmt.least_squares(basis, x, y[0]), 1e-3)
+
+
+@cases("MT-evaluate", "poles-cauchy", "PW-basis_functions")
+def test_export_with_symbolic_sizes(family, name, rng, single):
+    basis, *arrays = arguments(family, rng)
+    rows, points = jax.export.symbolic_shape("rows, points")
+    if name == "errors" or (family, name) == ("poles", "fit"):
+        points = 64  # the search for lines halves the points level by level
+    shapes = (rows, basis.size), (points,), (rows, points)
+    specs = [jax.ShapeDtypeStruct(shape, a.dtype) for shape, a in zip(shapes, arrays, strict=True)]
+    job = jax.jit(JOBS[name])
+    stored = jax.export.export(job)(basis, *specs).serialize()
+    agree([jax.export.deserialize(stored).call(basis, *arrays)], [job(basis, *arrays)])
+
+
+@pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.exhaustive)])
+def test_a_batch_of_fits_needs_little_more_than_its_design_matrices(platform, single):
+    x, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(1000,), (4096, 1000)])
+    fits = jax.jit(jax.vmap(jaxmt.fit, (None, None, 0)))
+    traced = fits.trace(MalmquistTakenaka(32, real=True), x, y)
+    assert (
+        largest_tensor(traced.lower(lowering_platforms=(platform,)).as_text()) < 1.5 * 32 * y.size
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "evolve",
+        *(
+            pytest.param(n, marks=pytest.mark.exhaustive)
+            for n in ["fit", "auto", "errors", "weighted"]
+        ),
+    ],
+)
+def test_no_factorisation_sees_an_invalid_basis(name, rng, monkeypatch, single):
+    seen = []
+
+    def watched(routine):
+        def run(matrix, *args, **kwargs):
+            jax.debug.callback(seen.append, jnp.isfinite(matrix).all())
+            return routine(matrix, *args, **kwargs)
+
+        return run
+
+    for routine in ("eigh", "svd", "qr", "cholesky", "inv", "solve", "pinv"):
+        monkeypatch.setattr(jnp.linalg, routine, watched(getattr(jnp.linalg, routine)))
+    _, coeffs, x, y = arguments("FL", rng, 61)  # sizes of its own, so that nothing stays cached
+    job = jax.jit(lambda a: JOBS[name](FourierLaguerre(5, a), coeffs[:, :5], x, y))
+    result = jax.tree.leaves(job(-2.0))[-1]
+    jax.effects_barrier()
+    assert seen and all(seen) and np.isnan(result).all()
+
+
+def test_a_weight_is_set_up_on_the_host(single):
+    devices = []
+
+    def weight(xi):
+        values = 3 + jnp.cos(xi)
+        devices.extend([] if isinstance(values, jax.core.Tracer) else values.devices())
+        return values
+
+    with (
+        jax.default_device(jax.devices()[1]),
+        mock.patch("jaxmt.kernels.oscillatory.legendre_waves") as on_device,
+    ):
+        nodes = jaxmt.nodes(jaxmt.PaleyWiener(2, weight, (-1, 1)))
+    assert np.isfinite(nodes).all() and not on_device.called
+    assert set(devices) == {jax.devices("cpu")[0]}
