@@ -138,7 +138,8 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
             )
             return self.in_form(self.sum_sides(times(sums, first).sum(-2)))
 
-        width = 4 * (rows + self.pole_count) + (0 if by_fft else self._rounds)
+        width = 4 * self.pole_count + (16 if by_fft and job.transposed else 4) * rows
+        width += 0 if by_fft else self._rounds
         return in_chunks(piece, x, width * job.points * job.copies)
 
     def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:

@@ -181,7 +181,7 @@ def by_window(coeffs: Array, u: Array, first: int, length: int, width: int, runs
         return times(_runs(grid, index, width), horner(list(polynomials), offset[:, None])).sum(-1)
 
     def convolve(part: Array) -> Array:
-        total, part = jnp.zeros_like(u), steering.table(part)
+        total = jnp.zeros_like(u)
         for k, cell in enumerate(cells):
             even, odd = horner(cell[::2], offset**2), offset * horner(cell[1::2], offset**2)
             total += _pick(part[..., width - 1 - k :][..., :length], index) * (even + odd)

@@ -116,7 +116,7 @@ def test_precision_follows_the_arrays(coeffs, x, expected):
             "nan at x = -2.414",
         ),
         (lambda: jaxmt.resize(BASIS, COEFFS, 5), "even"),
-        (lambda: jaxmt.to_real(jaxmt.Hermite(4), COEFFS), "supports MalmquistTakenaka"),
+        (lambda: jaxmt.to_real(jaxmt.Hermite(4, omega=1), COEFFS), "supports MalmquistTakenaka"),
         (lambda: jaxmt.differentiate(BASIS, COEFFS, -1), "`order` must be between 0"),
         (lambda: jaxmt.differentiate(BASIS, COEFFS, 0.5), "`order` must be an integer"),
     ],
