@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmt.arguments.axes import axis_back
 from jaxmt.arguments.conversion import Data, is_concrete
@@ -45,10 +45,11 @@ def _amplitudes(basis: Lines, coeffs: Data, axis: int) -> tuple[Array, Array, Ar
             "each pole. Use `to_real` on the real and on the imaginary part."
         )
     modes = basis.to_modes(coefficients(basis, coeffs, axis)) * basis.mode_weight
-    first, later = jnp.split(modes, [basis.bandwidth], -1)
-    rounding = 256 * epsilon(basis.dtype) * abs(first).max(-1, keepdims=True)
-    reused = (abs(later) > rounding).any(-1, keepdims=True)
+    first, later = jnp.split(abs(lax.stop_gradient(modes)), [basis.bandwidth], -1)
+    rounding = 256 * epsilon(basis.dtype) * first.max(-1, keepdims=True)
+    reused = (later > rounding).any(-1, keepdims=True)
     poles = basis.lam.ravel()
     repeated = (poles == poles[:, None]).sum() > len(poles)
-    result = basis.amplitudes(first) * jnp.where(reused | repeated, jnp.nan, 1)
+    valid = jnp.where(reused | repeated, jnp.nan, 1)
+    result = basis.amplitudes(modes[..., : basis.bandwidth]) * valid
     return axis_back(result, axis, modes.ndim), repeated, reused

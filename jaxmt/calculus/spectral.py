@@ -118,6 +118,7 @@ def _fractional_laplacian(basis: LaguerreSpectra, coeffs: Array, s: Data, axis: 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _judge(both: Array, axis: int) -> tuple[Array, Array]:
-    result, noise = jnp.unstack(both, axis=axis)
-    limit = tolerable(result.dtype) * abs(result).max(axis, keepdims=True)
-    return result, abs(noise).max(axis, keepdims=True) > limit
+    result = jnp.unstack(both, axis=axis)[0]
+    peak, noise = jnp.unstack(abs(lax.stop_gradient(both)).max(axis + 1, keepdims=True), axis=axis)
+    limit = tolerable(result.dtype) * peak
+    return result, noise > limit

@@ -16,7 +16,7 @@ TOLERANCE = 2e-4
 def errors(case: Case) -> list[float]:
     """That of the values, and that of their gradient in reverse mode if they have one."""
     exact = np.ravel(case.exact(*POINT))
-    peak, shares = abs(exact).max(), np.exp(1j * np.arange(exact.size)) / exact.size
+    peak, shares = abs(exact).max(), np.exp(1j * np.arange(exact.size)) / exact.size**0.5
     if not case.traced:
         return [abs(np.ravel(case.ours(*POINT)) - exact).max() / peak]
 

@@ -109,7 +109,7 @@ def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
         return kicked
     # With more nodes than modes, the projection drops what is unresolved. Exponentiating the
     # projected angle would be unitary, but that is unbounded, and wrapping it makes it jump.
-    peak = lax.stop_gradient(abs(coeffs).max(-1, keepdims=True))
+    peak = abs(lax.stop_gradient(coeffs)).max(-1, keepdims=True)
     before, after = (
         squared(jnp.where(peak == 0, 1, c / jnp.where(peak == 0, 1, peak))).sum(-1, keepdims=True)
         for c in (coeffs, kicked)

@@ -111,8 +111,8 @@ def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
     rates = rates_at(xi)
     if not basis.real:
         return rates
-    slack = math.sqrt(epsilon(xi.dtype)) * abs(rates) + epsilon(xi.dtype) * abs(rates).max()
-    complex_result = abs(rates_at(-xi).conj() - rates) > slack
+    sizes, gaps = map(abs, jax.lax.stop_gradient((rates, rates_at(-xi).conj() - rates)))
+    complex_result = gaps > math.sqrt(epsilon(xi.dtype)) * sizes + epsilon(xi.dtype) * sizes.max()
     if is_concrete(complex_result) and np.asarray(complex_result).any():
         raise ValueError(
             "`symbol` would make u complex: with `real=True`, symbol(-ξ) must be the conjugate "
@@ -123,7 +123,7 @@ def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
 
 def phi_functions(z: Array) -> list[Array]:
     """φₖ(z) = Σⱼ zʲ/(j + k)! for k = 1, 2, 3, free of cancellation near 0."""
-    small = abs(z) < 1
+    small = abs(jax.lax.stop_gradient(z)) < 1
     near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
     series = [horner([1 / math.factorial(j + 3) for j in range(17)], near)]
     closed = [(jnp.exp(far) - 1) / far]

@@ -14,7 +14,7 @@ from jaxmt.fitting import variable_projection as projection
 from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Model, Names, move
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import epsilon, matmul
+from jaxmt.kernels.arrays import epsilon, matmul, quotient
 from jaxmt.kernels.loops import scan, while_loop
 from jaxmt.kernels.progress import Report
 
@@ -35,7 +35,7 @@ class _Axes(NamedTuple):
     def newton(self, damping: Array) -> tuple[Array, Array]:
         """The damped step along the axes, and the fall in the loss that it should bring."""
         shifted = abs(self.values) + (damping + epsilon(damping.dtype)) * self.values[-1]
-        step = -self.slopes / shifted
+        step = quotient(-self.slopes, shifted)
         step = step / jnp.maximum(1, abs(step).max() / 2)  # the model is no good much further
         return step, -(step * (2 * self.slopes + self.values * step)).sum()
 
@@ -67,11 +67,11 @@ def descend(
         trial = _select(starting, start, moved)
         model = _Axes.of(projection.linearise(trial.cast(trial.dtype), names, data))
         better = model.loss < state.model.loss
-        gain = (state.model.loss - model.loss) / predicted
+        gain = quotient(state.model.loss - model.loss, predicted).clip(0, 1)
         eased = state.damping * jnp.maximum(1 - (2 * gain - 1) ** 3, 0.05)
         # After a failure, add at least the curvature along the step, which halves it.
         values, shares = abs(state.model.values), step * step
-        along = jnp.nan_to_num((shares * values).sum() / shares.sum() / values[-1])
+        along = quotient((shares * values).sum(), shares.sum() * values[-1])
         raised = jnp.maximum(8 * state.damping, along)
         damping = jnp.where(starting, state.damping, jnp.where(better, eased, raised))
         basis, model = _select(better, (trial, model), (state.basis, state.model))

@@ -45,7 +45,9 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     count = (data.weights > 0).sum() - (0 if data.background is None else len(data.background.dual))
     freedom = kinds * count - 2 * jnp.trace(hat) + squared(hat).sum()
     residual = parts(data.y * jnp.sqrt(data.weights) - values[:points])[:kinds].ravel()
-    noise = row_norms(residual) / jnp.sqrt(jnp.where(freedom > 0.5, freedom, jnp.nan))
+    unit = row_norms(residual)  # which has no derivative
+    share = squared(jnp.where(unit > 0, residual / jnp.where(unit > 0, unit, 1), 1)).sum()
+    noise = unit * jnp.sqrt(share / jnp.where(freedom > 0.5, freedom, jnp.nan))
     if noisy.size < q.size:
         inverse = matmul(inverse, factorisations.triangle(steering.wait_for(noisy.T, inverse)).T)
     steps, real, imag = jnp.split(noise * inverse.T, [len(zero), len(zero) + basis.size], 1)

@@ -13,7 +13,8 @@ from jaxmt.fitting.samples import Samples, fold, is_one_block
 from jaxmt.kernels.arrays import matmul, squared
 from jaxmt.kernels.factorisations import inv, qr, truncated_svd
 from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
-from jaxmt.kernels.loops import in_any_lane, scan
+from jaxmt.kernels.lanes import in_any_lane
+from jaxmt.kernels.loops import scan
 from jaxmt.kernels.settings import own_rules
 from jaxmt.kernels.steering import wait_for
 

@@ -12,7 +12,7 @@ from jaxmt.bases.capabilities import HalfPlanes
 from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Names
 from jaxmt.kernels import line_search
-from jaxmt.kernels.arrays import squared
+from jaxmt.kernels.arrays import quotient, squared
 from jaxmt.kernels.line_search import Lines, Table
 from jaxmt.kernels.loops import scan
 
@@ -28,7 +28,7 @@ def starts(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         places.append(_find_lines(_table(basis, data), basis.lam.size))
     bases = [basis] + [basis.with_poles(c, f * width) for c, width in places for f in factors]
     learned = [basis.with_fields(**{k: other.leaves[k] for k in names}) for other in bases]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *learned)
+    return jax.tree.map(lambda *leaves: jnp.concatenate([leaf[None] for leaf in leaves]), *learned)
 
 
 def _moments(data: Samples) -> tuple[Array, Array]:
@@ -36,8 +36,8 @@ def _moments(data: Samples) -> tuple[Array, Array]:
     power = jnp.where((data.weights > 0) & seen, squared(data.y) * data.weights, 0)
     power, x = data.along.sum(power.sum(tuple(range(power.ndim - 1)))), jnp.where(seen, data.x, 0)
     # High powers of |y| keep a wide, noisy baseline from pulling on the estimates.
-    share = (power / data.across.max(power.max(initial=0))) ** 2
-    share = share / data.across.sum(share.sum())
+    share = quotient(power, data.across.max(power.max(initial=0))) ** 2
+    share = quotient(share, data.across.sum(share.sum()))
     center = data.across.sum((share * x).sum())
     return center, 3 * data.across.sum((share * abs(x - center)).sum())  # σ, for a Lorentzian
 

@@ -20,9 +20,10 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting.samples import Samples
 from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import cast, epsilon, matmul, squared
+from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, squared
 from jaxmt.kernels.factorisations import guarded
-from jaxmt.kernels.loops import extent, in_any_lane, lanes_sharing, scan, vary_like, while_loop
+from jaxmt.kernels.lanes import in_any_lane, lanes_sharing
+from jaxmt.kernels.loops import extent, scan, vary_like, while_loop
 from jaxmt.kernels.steering import wait_for
 
 MAX_FACTORED = 4096
@@ -65,8 +66,8 @@ def first(
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt))
         return vary_like(zeros, attempt)
 
-    few = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights))) * rows <= most_rows
-    result, trusted = lax.cond(in_any_lane(few), attempt, skip)
+    few = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights))) <= most_rows // rows
+    result, trusted = lax.cond(few, attempt, skip)
 
     def mended() -> Result:
         again = stable(wait_for(basis, trusted), data)
@@ -150,7 +151,7 @@ def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]
         defect, loss = _defect(basis, data, coeffs)
         defect -= factor.ridge * (coeffs - start)
         change = jnp.where(factor.valid, factor.solve(defect), 0)
-        return (coeffs + change, start), (loss, abs((change.conj() * defect).sum(-1)))
+        return (coeffs + change, start), (loss, abs((change.conj() * defect).real.sum(-1)))
 
     zeros = vary_like(data.zeros(basis.size), lambda: (basis, factor))
     (coeffs, start), history = scan(step, (zeros, zeros), np.arange(6) % 3 == 0)
@@ -185,28 +186,24 @@ def _polish(
     goal = (12 * epsilon(basis.dtype)) ** 2 * norm(data.y)
 
     def advance(state: Any) -> Any:
-        count, coeffs, residual, direction, before = state
-        defect = jax.vjp(series, coeffs)[1](residual.conj() * data.weights)[0].conj()
+        count, coeffs, direction, before, loss = state
+        values, transposed = jax.vjp(series, coeffs)
+        residual, done = data.y - values, loss <= goal
+        defect = transposed(residual.conj() * data.weights)[0].conj()
         steepest = factor.solve(defect)
         now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
-        done = norm(residual) <= goal
-        direction = jnp.where(done, 0, steepest + now / jnp.where(done, 1, before) * direction)
-        values = series(direction)
-        length = jnp.where(done, 0, inner(values, residual) / jnp.where(done, 1, norm(values)))
-        return count + 1, coeffs + length * direction, residual - length * values, direction, now
+        direction = jnp.where(done, 0, steepest + quotient(now, before) * direction)
+        change = series(direction)
+        length = quotient(inner(change, residual), norm(change))
+        loss = norm(residual - length * change)
+        return count + 1, coeffs + length * direction, direction, now, loss
 
-    residual = data.y - series(coeffs)
-    biased = norm(residual) <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)
-    steps = jnp.where(
-        biased.all() & factor.valid & ~trusted, 32 if basis.dtype == np.float32 else 128, 0
-    )
-    start = jnp.zeros((), jnp.int32), coeffs, residual, 0 * coeffs, 1 + 0 * goal
-    _, better, *_ = while_loop(
-        lambda state: (state[0] < steps) & (norm(state[2]) > goal).any(),
-        advance,
-        start,
-    )
-    reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
+    loss = norm(data.y - series(coeffs))
+    biased = (loss <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
+    steps = (biased & factor.valid & ~trusted) * (32 if basis.dtype == np.float32 else 128)
+    start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, loss
+    _, better, *_, loss = while_loop(lambda s: (s[0] < steps) & (s[4] > goal).any(), advance, start)
+    reached = (steps > 0) & (loss <= goal).all()
     return jnp.where(reached, better, coeffs), trusted | reached
 
 
@@ -221,7 +218,8 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
         peak = data.across.max(values.max(-1, keepdims=True))
         return jnp.where(peak > 0, peak, 1)
 
-    heaviest, peaks = unit(data.weights)[0], unit(jnp.where(data.weights > 0, abs(data.y), 0))
+    sizes = jnp.where(data.weights > 0, abs(lax.stop_gradient(data.y)), 0)
+    heaviest, peaks = unit(data.weights)[0], unit(sizes)
     weights, smoothing, ridge = jax.tree.map(
         lambda part: part / heaviest, (data.weights, data.smoothing, data.ridge)
     )

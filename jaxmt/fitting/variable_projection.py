@@ -17,8 +17,8 @@ from jaxmt.fitting import toeplitz
 from jaxmt.fitting.samples import Samples, by_row, design, is_one_block
 from jaxmt.fitting.solvers import compress, objective, solve
 from jaxmt.kernels import factorisations, steering
-from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, squared
-from jaxmt.kernels.loops import CHUNK_ENTRIES, extent, vary_like
+from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, quotient, squared
+from jaxmt.kernels.loops import CHUNK_ENTRIES, vary_like
 from jaxmt.kernels.settings import own_rules
 
 Names = tuple[str, ...]
@@ -96,24 +96,33 @@ def _of_frame(basis: WiderSlopes, names: Names, data: Samples) -> Model:
 
 
 def _by_triangle(names: Names, basis: Any, data: Samples) -> Model:
-    """One R factor holds the model: that of the functions, the wider ones and y, side by side."""
-    wide, size = basis.widened(1), basis.size
-    few = not data.across.axes and extent(*data.y.shape[:-1]) <= size
-    if few and is_one_block(wide, data):
-        matrix, rest = design(wide, data), jnp.zeros((), basis.dtype)
-        y = pad_to(data.y * jnp.sqrt(data.weights), matrix.shape[1])
-    else:
-        matrix, y, rest = compress(wide, data)
-        matrix = matrix.T
-    before = basis.modes.start - wide.modes.start
-    matrix = jnp.roll(matrix, -before, 0) if before else matrix
-    columns = jnp.concatenate([matrix, y.reshape(-1, y.shape[-1])])
+    """One R factor holds the model: that of the functions, the wider ones and y, side by side.
+
+    Many rows or points are first reduced to the triangle of the wider functions.
+    """
+    wide, size, rows = basis.widened(1), basis.size, math.prod(data.y.shape[:-1])
+    before, outer = basis.modes.start - wide.modes.start, slice(size, wide.size)
+
+    def in_order(rows: Array, axis: int) -> Array:
+        return jnp.roll(rows, -before, axis) if before else rows
+
+    def slopes(coeffs: Array) -> Array:
+        known = basis.wider_slopes(coeffs)
+        return in_order(jnp.stack([known[name] for name in names]), -1)
+
+    few = not (data.across.axes or jax.export.is_symbolic_dim(rows)) and rows <= size
+    if not (few and is_one_block(wide, data)):
+        triangle, y, rest = compress(wide, data)
+        matrix = in_order(triangle.T, 0)
+        model = _model(matrix[:size], lambda coeffs: matmul(slopes(coeffs), matrix), y)
+        return model._replace(loss=model.loss + rest.sum())
+    matrix = in_order(design(wide, data), 0)
+    y = pad_to(data.y * jnp.sqrt(data.weights), matrix.shape[1]).reshape(rows, matrix.shape[1])
+    columns = jnp.concatenate([matrix, y])
     r = factorisations.triangle(_with_ridge(columns, _ridge(matrix), wide.size))
-    coeffs = solve_triangular(r[:size, :size], r[:size, wide.size :]).T
-    known, outer = basis.wider_slopes(coeffs), slice(size, wide.size)
-    slopes = jnp.roll(jnp.stack([known[name] for name in names]), -before, -1)[..., outer]
-    columns = jnp.concatenate([r[outer, wide.size :].T[None], matmul(slopes, r[outer, outer].T)])
-    return _from_columns(columns, squared(r[wide.size :, wide.size :]).sum() + rest.sum())
+    changes = slopes(solve_triangular(r[:size, :size], r[:size, wide.size :]).T)[..., outer]
+    columns = jnp.concatenate([r[outer, wide.size :].T[None], matmul(changes, r[outer, outer].T)])
+    return _from_columns(columns, squared(r[wide.size :, wide.size :]).sum())
 
 
 def _ridge(matrix: Array) -> Array:
@@ -159,7 +168,7 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
     """`by_qr` by the normal equations and one correction, with no tall factorisation."""
     products = matmul(matrix.conj(), matrix.T)
     norms = jnp.sqrt(products.diagonal().real)
-    units = jnp.where(norms > 0, 1 / norms, 0 * norms)
+    units = quotient(1, norms)
     inverse = _inverse(products * units * units[:, None]) * units * units[:, None]
     coeffs = matmul(matmul(y, matrix.conj().T), inverse.T)
     columns = steering.stored(jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)]))
@@ -178,7 +187,7 @@ def _inverse(products: Array) -> Array:
     least = 32 * epsilon(products.dtype)
     if len(products) > 2:
         values, vectors = factorisations.eigh(products)
-        inverse = jnp.where(values <= least * values[-1], 0, 1 / values)
+        inverse = quotient(1, jnp.where(values <= least * values[-1], 0, values))
         return matmul(vectors * inverse, vectors.conj().T)
     # A call to LAPACK costs more than the whole closed form.
     trace = sum(products[k, k].real for k in range(len(products)))
@@ -187,8 +196,8 @@ def _inverse(products: Array) -> Array:
         return products * unit * unit
     products *= unit
     determinant = (products[0, 0] * products[1, 1]).real - squared(products[0, 1])
-    adjugate = np.eye(2, dtype=bool) - products
-    return jnp.where(determinant <= least, products, adjugate / determinant) * unit
+    adjugate = jnp.eye(2, dtype=bool) - products
+    return jnp.where(determinant <= least, products, quotient(adjugate, determinant)) * unit
 
 
 def by_qr(matrix: Array, changes: list[Array], y: Array) -> Model:
@@ -202,7 +211,7 @@ def _model(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Model:
     rotated = matmul(y, q[:points].conj())
     coeffs = solve_triangular(r, rotated.reshape(-1, size).T).T.reshape(rotated.shape)
     columns = jnp.concatenate([y[None], slopes(coeffs)])
-    columns = pad_to(columns, len(q)) - matmul(matmul(columns, q[:points].conj()), q.T)
+    columns = pad_to(columns, q.shape[0]) - matmul(matmul(columns, q[:points].conj()), q.T)
     return _from_columns(columns, 0 * r[0, 0].real)  # NaN for an invalid basis
 
 

@@ -73,6 +73,11 @@ def times(a: Array, b: Array) -> Array:
     return lax.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
+def quotient(a: Array | float, b: Array) -> Array:
+    """a/b, or 0 where b is 0. Nothing is divided by 0, which `checkify` would report."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
 def squared(values: Array) -> Array:
     """|values|², smooth at 0."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
@@ -80,7 +85,7 @@ def squared(values: Array) -> Array:
 
 def norm_share(values: Array, marked: Array) -> Array:
     """The norm of the marked entries of the last axis over that of all, or 0 if they are 0."""
-    peak = lax.stop_gradient(abs(values).max(-1, keepdims=True))
+    peak = abs(lax.stop_gradient(values)).max(-1, keepdims=True)
     energy = squared(values / jnp.where(peak == 0, 1, peak))
     part, total = (energy * marked).sum(-1), energy.sum(-1)
     none = part == 0

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import AxisType, PartitionSpec
 
 from jaxmt.kernels.arrays import pad_to
-from jaxmt.kernels.settings import own_rules
+from jaxmt.kernels.lanes import in_any_lane
 
 Carry = TypeVar("Carry")
 
@@ -37,6 +38,13 @@ def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
 
 def first_carry(carry: Carry, step: Callable[[Carry], Any]) -> Carry:
     """Give a loop's first carry the type of its later ones."""
+
+    def on_mesh(leaf: Array) -> Array:
+        constant = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, PartitionSpec()) if constant else leaf
+
+    if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+        carry = jax.tree.map(on_mesh, carry)
     return vary_like(carry, lambda: step(carry))
 
 
@@ -55,7 +63,7 @@ def cut(count: Any, longest: int) -> tuple[Any, Any]:
     """The number and the length of the fewest equal pieces that cover `count`."""
     if jax.export.is_symbolic_dim(count):
         length = jax.core.min_dim(longest, count)
-        return (count + length - 1) // length, length
+        return jax.core.max_dim((count - 1) // length + 1, 1), length
     pieces = math.ceil(count / longest)
     return pieces, math.ceil(count / pieces)
 
@@ -71,38 +79,13 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
         return function(points)
     pieces, length = cut(count, length)
     # The padding repeats a real point, since 0 need not be a valid one.
-    padded = jnp.pad(points, [(0, 0)] * len(rows) + [(0, pieces * length - count)], mode="edge")
+    given = pad_to(jnp.ones(count, bool), pieces * length)
+    padded = jnp.where(given, pad_to(points, pieces * length), points[..., :1])
     results = lax.map(
         jax.checkpoint(function), jnp.moveaxis(padded.reshape(*rows, pieces, length), -2, 0)
     )
     results = jnp.moveaxis(results, 0, -2)
     return pad_to(results.reshape(*results.shape[:-2], pieces * length), count)
-
-
-@jax.custom_batching.custom_vmap
-def in_any_lane(flag: Array) -> Array:
-    """`flag`, joined across `vmap`, so that a `cond` on it still skips work."""
-    return flag
-
-
-@in_any_lane.def_vmap
-def _in_any_lane_vmap(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_lane(flag.any(0) if batched[0] else flag), False
-
-
-@jax.custom_batching.custom_vmap
-def lanes_sharing(own: Array, shared: Array) -> Array:
-    """How many lanes of `vmap` have their `own` flag and one `shared` flag. A constant."""
-    return jnp.ones((), jnp.float32)
-
-
-@lanes_sharing.def_vmap
-@own_rules
-def _lanes_sharing_vmap(size: int, batched: list[bool], *flags: Array) -> tuple[Array, bool]:
-    own, shared = (
-        flag.any(0) if mapped else flag for flag, mapped in zip(flags, batched, strict=True)
-    )
-    return lanes_sharing(own, shared) * (1 if batched[1] else extent(size)), False
 
 
 def while_loop(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxmt.kernels.loops import vary_like
+
 
 def _names(entry: Any) -> tuple[Any, ...]:
     return () if entry is None else entry if isinstance(entry, tuple) else (entry,)
@@ -114,14 +116,17 @@ class Spread:
         """The number of devices."""
         return lax.axis_size(self.axes) if self.axes else 1
 
+    def _varying(self, values: Any) -> Any:
+        return jax.tree.map(lambda leaf: vary_like(leaf, lambda: lax.axis_index(self.axes)), values)
+
     def sum(self, values: Any) -> Any:
         """The sum of each leaf."""
-        return lax.psum(values, self.axes) if self.axes else values
+        return lax.psum(self._varying(values), self.axes) if self.axes else values
 
     def max(self, values: Array) -> Array:
         """The largest values, with no derivative."""
         values = lax.stop_gradient(values)
-        return lax.pmax(values, self.axes) if self.axes else values
+        return lax.pmax(self._varying(values), self.axes) if self.axes else values
 
     def join(self, values: Array, axis: int) -> Array:
         """Each device's small array, end to end, as a sum of arrays that are zero elsewhere."""

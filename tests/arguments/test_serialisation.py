@@ -56,6 +56,8 @@ def test_copies_and_pickles_of_one_and_of_a_stack(build):
 @every
 def test_flax_stores_it(build):
     tree = {"model": build()}
+    if build is result:  # Flax takes any named tuple for its fields alone
+        tree = {"model": jaxmt.Fit(*build()), "background": build().background}
     template = jax.tree.map(np.zeros_like, tree)
     same(flax.serialization.from_bytes(template, flax.serialization.to_bytes(tree)), tree)
 
