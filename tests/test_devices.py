@@ -108,7 +108,7 @@ def test_gradient_of_shared_leaves_under_shard_map(rng):
 
 # Each has a complex64 kernel: in jaxlib's cuSOLVER bindings, or as an XLA expander on a TPU.
 LIBRARY_CALLS = re.compile(
-    r"cusolver_(geqrf|orgqr|getrf|syevd|gesvdj?)_ffi|cu_lu_pivots_to_permutation|cublas_\w+_batched_ffi"
+    r"cusolver_(geqrf|orgqr|potrf|getrf|syevd|gesvdj?)_ffi|cu_lu_pivots_to_permutation|cublas_\w+_batched_ffi"
     r"|Qr|ProductOfElementaryHouseholderReflectors|LuDecomposition|Eigh"
 )
 
@@ -147,3 +147,13 @@ def test_training_step_across_two_processes(single):
     assert abs(np.array(expected) - [0, 1, 0.5]).min() > 1e-3
     for output in outputs:
         close(json.loads(output.splitlines()[-1]), expected, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_large_least_squares_lowers_for_accelerators(single):
+    function = jax.jit(jax.grad(lambda b, x: jaxmt.least_squares(b, x, x).sum()))
+    args = jaxmt.MalmquistTakenaka(128, real=True), jax.ShapeDtypeStruct((10**4,), np.float32)
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert "cholesky" in text or "potrf" in text
+    assert not re.search(r"[x<]f64>|callback", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)

@@ -104,7 +104,7 @@ def arguments(family, rng, points=64):
 def with_gradient(job):
     def run(*args):
         results, pullback = jax.vjp(job, *args)
-        return results, pullback(results)
+        return results, pullback(jax.tree.map(jnp.conj, results))
 
     return run
 

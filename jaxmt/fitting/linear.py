@@ -29,10 +29,10 @@ def least_squares(
 ) -> Array:
     """The coefficients that minimise Σ weights·|f(x) − y|² + smoothing·‖f′‖².
 
-    Where the data leave freedom, they are those of the smallest ‖f‖. It takes a QR
-    factorisation, piece by piece, and an SVD: O(points × size²) time and O(size²) extra
-    memory, for sizes up to 4096. A concrete result that is 100 times as large off the data as
-    on them issues `AccuracyWarning`.
+    Where the data leave freedom, they are those of about the smallest ‖f‖. It takes O(points ×
+    size²) time and O(size²) extra memory, for sizes up to 4096. A large job in the
+    Malmquist–Takenaka basis mostly takes O(points + size³), for sizes up to 16384. A concrete
+    result that is 100 times as large off the data as on them issues `AccuracyWarning`.
 
     Args:
         basis: Any basis.
