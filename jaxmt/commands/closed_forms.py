@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 import jaxmt
-from jaxmt import Basis, MalmquistTakenaka
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 
 POINT = np.array([1.3, 1.1])
 X, MANY = np.linspace(-3, 4, 9), np.tan(np.linspace(-1.57, 1.57, 8192))
