@@ -23,7 +23,7 @@ from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, squared
 from jaxmt.kernels.factorisations import guarded
 from jaxmt.kernels.lanes import in_any_lane, lanes_sharing
-from jaxmt.kernels.loops import extent, scan, vary_like, while_loop
+from jaxmt.kernels.loops import extent, scan, vary_like
 from jaxmt.kernels.steering import wait_for
 
 MAX_FACTORED = 4096
@@ -186,24 +186,25 @@ def _polish(
     goal = (12 * epsilon(basis.dtype)) ** 2 * norm(data.y)
 
     def advance(state: Any) -> Any:
-        count, coeffs, direction, before, loss = state
-        values, transposed = jax.vjp(series, coeffs)
-        residual, done = data.y - values, loss <= goal
-        defect = transposed(residual.conj() * data.weights)[0].conj()
+        count, coeffs, direction, before, residual, loss = state
+        defect = jax.vjp(series, coeffs)[1](residual.conj() * data.weights)[0].conj()
         steepest = factor.solve(defect)
         now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
-        direction = jnp.where(done, 0, steepest + quotient(now, before) * direction)
+        direction = jnp.where(loss <= goal, 0, steepest + quotient(now, before) * direction)
         change = series(direction)
         length = quotient(inner(change, residual), norm(change))
-        loss = norm(residual - length * change)
-        return count + 1, coeffs + length * direction, direction, now, loss
+        residual -= length * change
+        return count + 1, coeffs + length * direction, direction, now, residual, norm(residual)
 
-    loss = norm(data.y - series(coeffs))
+    def going(state: Any) -> Array:
+        return in_any_lane((state[0] < steps) & (state[-1] > goal).any())
+
+    loss = norm(residual := data.y - series(coeffs))
     biased = (loss <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
     steps = (biased & factor.valid & ~trusted) * (32 if basis.dtype == np.float32 else 128)
-    start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, loss
-    _, better, *_, loss = while_loop(lambda s: (s[0] < steps) & (s[4] > goal).any(), advance, start)
-    reached = (steps > 0) & (loss <= goal).all()
+    start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, residual, loss
+    better = lax.while_loop(going, advance, start)[1]
+    reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
     return jnp.where(reached, better, coeffs), trusted | reached
 
 
