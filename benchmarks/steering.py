@@ -8,7 +8,6 @@ import numpy as np
 import jaxmt
 from benchmarks.evaluation import loss
 from benchmarks.harness import header, race, random, rng, row
-from benchmarks.measured import four_lines, spectra
 from benchmarks.training import step
 from jaxmt.kernels import steering
 
@@ -29,9 +28,6 @@ def jobs():
         "table": {
             "`analyze` with `omega`": (jaxmt.analyze, MT(1024, omega=1.0), batch),
             "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
-        },
-        "stored": {
-            "200 fits of four lines": (jax.vmap(four_lines, (None, 0)), *spectra(200, 1)[:2]),
         },
         "computed_once": series,
     }

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.axes import at_points, axis_back
 from jaxmt.arguments.conversion import Data, arrays, identity
-from jaxmt.kernels import factorisations, steering
+from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul
 from jaxmt.kernels.settings import own_rules
 from jaxmt.kernels.shards import by_rows
@@ -72,7 +72,6 @@ class Projector(NamedTuple):
     def remove(self, rows: Array) -> Array:
         """Rows less their best polynomials. Batch axes of the weights must be those of `rows`."""
         if self.dual.ndim == 2:
-            rows = steering.stored(rows)
             return rows - matmul(matmul(rows, self.dual.T), self.functions)
         return jax.vmap(Projector.remove)(self, rows)
 

@@ -157,7 +157,6 @@ def _of_poles(basis: PoleSlopes, names: Names, data: Samples) -> Model:
 
     if len(matrix) <= 2 and basis.bandwidth == 1 and data.y.ndim == 1:
         return by_sums(matrix, lambda coeffs: [rows[0] for rows in each(coeffs)], data.y * root)
-    matrix = steering.stored(matrix)
 
     # Only in double precision do normal equations leave enough digits to tell lines apart.
     lines = not basis.rounds().any() and basis.dtype == np.float64
@@ -171,7 +170,7 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
     units = quotient(1, norms)
     inverse = _inverse(products * units * units[:, None]) * units * units[:, None]
     coeffs = matmul(matmul(y, matrix.conj().T), inverse.T)
-    columns = steering.stored(jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)]))
+    columns = jnp.concatenate([(y - matmul(coeffs, matrix))[None], slopes(coeffs)])
     overlap = matmul(columns, matrix.conj().T)
     within = matmul(overlap, inverse.T)
 

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.kernels.arrays import epsilon, times
-from jaxmt.kernels.steering import stored, wait_for
+from jaxmt.kernels.steering import wait_for
 
 
 def _cleaned(matrix: Array) -> tuple[Array, Array]:
     """The matrix with 0 for what is not finite, and a number that is 1 or, if any was not, NaN."""
-    matrix = stored(matrix.T).T  # by columns, as LAPACK takes it
     finite = jnp.isfinite(matrix)
     one = jnp.where(finite.all(), jnp.ones((), matrix.real.dtype), jnp.nan)
     return jnp.where(finite, matrix, 0), one

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.kernels import arrays, factorisations, steering
+from jaxmt.kernels import arrays, factorisations
 
 
 class Table(NamedTuple):
@@ -83,7 +83,6 @@ def _shapes(table: Table, center: Any, scale: Any, used: Any, squares: bool) -> 
     shapes = shapes.reshape(len(rows) * len(center), shapes.shape[-1]) * table.root[:, None]
     if not table.background.shape[1]:
         return shapes
-    shapes = shapes if xp is np else steering.stored(shapes)
     return shapes - _product(_inner(shapes, table.background), table.background)
 
 

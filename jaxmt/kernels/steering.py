@@ -1,6 +1,6 @@
 """Operations that change no value, but steer how XLA compiles the code around them.
 
-`python -m benchmarks steering` times the first three against the plain code. The
+`python -m benchmarks steering` times the first two against the plain code. The
 last prevents a hang.
 """
 
@@ -27,14 +27,6 @@ def table(values: Array) -> Array:
     if jnp.iscomplexobj(values):
         return lax.complex(table(values.real), table(values.imag))
     return computed_once(values, values)
-
-
-def stored(values: Array) -> Array:
-    """Keep a large array from being computed again for each use, at no cost for each entry.
-
-    JAX 0.10 and earlier drop this barrier before they fuse.
-    """
-    return lax.optimization_barrier(values)
 
 
 def wait_for(values: Tree, result: Array) -> Tree:
