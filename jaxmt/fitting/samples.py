@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.background import Projector
 from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import epsilon, pad_to
+from jaxmt.kernels.arrays import epsilon, pad_to, quotient
 from jaxmt.kernels.loops import CHUNK_ENTRIES, cut, extent, scan
 from jaxmt.kernels.shards import HERE, Spread
 
@@ -91,7 +91,7 @@ def tempered(data: Samples, count: int) -> Samples:
     below = total(jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0))
     repeated = top == jnp.roll(top, 1, -2).at[..., 0, :].set(0)
     few = total(frozen[..., None, :] >= top) <= count
-    ratio = below / jnp.where(top > 0, top, 1)
+    ratio = quotient(below, top)
     factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(ratio * gap, 1), 1)
     factor = jnp.where(frozen[..., None, :] >= top, factor, 1).prod(-2)
     return data._replace(weights=weights * factor, graded=None)

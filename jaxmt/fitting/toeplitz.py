@@ -20,7 +20,7 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting.samples import Samples
 from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, squared
+from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, real_inner, squared
 from jaxmt.kernels.factorisations import guarded
 from jaxmt.kernels.lanes import in_any_lane, lanes_sharing
 from jaxmt.kernels.loops import extent, scan, vary_like
@@ -244,9 +244,6 @@ def model(
     def padded(rows: Array) -> Array:
         return basis.resize(rows, wide.size)[1]
 
-    def inner(a: Array, b: Array) -> Array:
-        return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
-
     gram = _gram(wide, data)
     factor = _factor(cut(cut(gram).T).T, data)
     coeffs, trusted = _refine(basis, data, factor)
@@ -255,5 +252,5 @@ def model(
     slopes = jnp.stack([known[name] for name in names])
     slopes -= padded(cut(slopes))  # the coefficients can make up for the rest
     slopes -= padded(factor.solve(cut(matmul(slopes, gram.T))))
-    curvature = inner(slopes, matmul(slopes, gram.T) + factor.ridge * slopes)
-    return (loss.sum(), -inner(slopes, defect[None])[:, 0], curvature), trusted
+    curvature = real_inner(slopes, matmul(slopes, gram.T) + factor.ridge * slopes)
+    return (loss.sum(), -real_inner(slopes, defect[None])[:, 0], curvature), trusted

@@ -17,7 +17,7 @@ from jaxmt.fitting import toeplitz
 from jaxmt.fitting.samples import Samples, by_row, design, is_one_block
 from jaxmt.fitting.solvers import compress, objective, solve
 from jaxmt.kernels import factorisations, steering
-from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, quotient, squared
+from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, quotient, real_inner, squared
 from jaxmt.kernels.loops import CHUNK_ENTRIES, vary_like
 from jaxmt.kernels.settings import own_rules
 
@@ -137,8 +137,7 @@ def _with_ridge(columns: Array, ridge: Array, count: int) -> Array:
 
 def _from_columns(columns: Array, rest: Array | float = 0.0) -> Model:
     """The model from the residual and the slopes, all orthogonal to the functions."""
-    columns = columns.reshape(len(columns), -1)
-    products = matmul(columns.conj(), columns.T).real
+    products = real_inner(columns, columns)
     return Model(products[0, 0] + rest, -products[1:, 0], products[1:, 1:])
 
 
@@ -174,10 +173,7 @@ def by_products(matrix: Array, slopes: Callable[[Array], Array], y: Array) -> Mo
     overlap = matmul(columns, matrix.conj().T)
     within = matmul(overlap, inverse.T)
 
-    def inner(a: Array, b: Array) -> Array:
-        return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
-
-    rest = inner(columns, columns) - inner(overlap, within)
+    rest = real_inner(columns, columns) - real_inner(overlap, within)
     return Model(abs(rest[0, 0]), -rest[1:, 0], rest[1:, 1:])
 
 

@@ -101,6 +101,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def real_inner(a: Array, b: Array) -> Array:
+    """Re⟨aⱼ, bₖ⟩, summed over all axes but the first."""
+    return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
+
+
 def gram(vectors: Sequence[Array], first: int = 0) -> Array:
     """The inner products of a few long vectors with those from the `first` on, in one pass."""
     count = len(vectors)

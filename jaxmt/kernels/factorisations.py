@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmt.kernels.arrays import epsilon, times
+from jaxmt.kernels.arrays import epsilon, quotient, times
 from jaxmt.kernels.steering import wait_for
 
 
@@ -39,9 +39,7 @@ def inv(matrix: Array) -> Array:
 
 def solve(matrices: Array, rhs: Array) -> Array:
     """`jnp.linalg.solve`, or NaN."""
-    finite = jnp.isfinite(matrices)
-    solution = jnp.linalg.solve(jnp.where(finite, matrices, 0), rhs)
-    return jnp.where(finite.all(), solution, jnp.nan)
+    return guarded(lambda matrices: jnp.linalg.solve(matrices, rhs), matrices)
 
 
 def triangle(matrix: Array) -> Array:
@@ -67,4 +65,4 @@ def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """U, 1/S and V, with 0 in 1/S where S is lost in rounding."""
     left, singular, right = svd(matrix)
     lost = singular <= 32 * epsilon(matrix.dtype) * singular[0]
-    return left, jnp.where(lost, 0, 1 / jnp.where(lost, 1, singular)), right.conj().T
+    return left, quotient(1, jnp.where(lost, 0, singular)), right.conj().T

@@ -23,7 +23,7 @@ def mesh_axes(values: Any, axis: int | None = None) -> set[Any]:
     """The explicit mesh axes that the leaves are sharded over, along one axis or along any."""
     specs = [jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(values)]
     entries = [entry for spec in specs for entry in (spec if axis is None else [spec[axis]])]
-    return {name for entry in entries for name in _names(entry)}
+    return set(axes_in(entries))
 
 
 def by_shards(
