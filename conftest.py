@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import os
+from fnmatch import fnmatchcase
 from importlib.metadata import version
 
 # The tests spend their time compiling small programs, not running them. To test the code
@@ -29,6 +30,14 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::jaxmt.AccuracyWarning")  # never on good input
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and not any(fnmatchcase(item.callspec.id, pattern) for pattern in mark.args):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

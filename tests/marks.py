@@ -1,4 +1,4 @@
-"""Which cases the default run leaves to `pytest -m exhaustive`."""
+"""Which cases CI leaves to `pytest -m exhaustive`."""
 
 import pytest
 

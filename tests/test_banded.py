@@ -35,6 +35,7 @@ def test_algebra(rng):
     close(pickle.loads(pickle.dumps(a)).diagonals, a.diagonals, 0)
 
 
+@pytest.mark.slow_except("offsets[012]-*")
 @pytest.mark.parametrize(
     ("offsets", "size"),
     [((0,), 3), ((-1, 0, 1), 1), ((-1, 1), 6), ((-2, -1, 1, 2), 19), ((0, 3), 7), ((-2, 0), 3)],
@@ -51,6 +52,7 @@ def test_the_accelerator_path_for_tridiagonal_matrices(rng):
     close(solution, np.linalg.solve(dense, rhs), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "order", "real", "dtype"),
     [
@@ -74,6 +76,7 @@ def test_residual_of_shifted_derivatives(size, order, real, dtype, rng):
     assert (abs(matrix @ x - rhs) < 16 * rounding).all()
 
 
+@pytest.mark.slow_except("offsets0")
 @pytest.mark.parametrize("offsets", [(-1, 0, 1), (-1, 0, 2)])
 def test_gradients(offsets, rng):
     matrix = make(rng, offsets, 5)[0].shift(3)
@@ -125,6 +128,7 @@ GRADED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "order"),
     [
@@ -147,12 +151,14 @@ def test_graded_matrices_are_solved_as_well_as_by_lapack(name, order):
     close(band_solver.substitute(band_solver.factorise(matrix._bands()), rhs), exact, bound)
 
 
+@pytest.mark.slow
 def test_badly_scaled_rows(rng):
     (matrix, dense), x = make(rng, (-2, 0, 1), 12), random(rng, 12)
     rows = 10.0 ** rng.integers(-9, 9, 12)
     close(Banded(matrix.offsets, matrix.diagonals * rows).solve(rows * (dense @ x)), x, 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offsets", [(-1, 1), variant((-2, -1, 1, 2))])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_singular_matrix_whose_pivots_round_away_from_zero(offsets, dtype, rng):
@@ -163,6 +169,7 @@ def test_a_singular_matrix_whose_pivots_round_away_from_zero(offsets, dtype, rng
     assert not np.isfinite(jax.vmap(lambda d: Banded((*offsets, 0), d).solve(rhs))(diagonals)).any()
 
 
+@pytest.mark.slow
 def test_a_solve_with_few_digits_is_never_silent(single):
     basis = MT(256, 1j, real=True)
     matrix = jaxmt.differentiation_matrix(basis, 8).shift(1.0)

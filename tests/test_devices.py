@@ -1,6 +1,6 @@
 """Sharded batches, several processes, and lowering for accelerators.
 
-By default each verb meets a selection of the bases. `pytest -m exhaustive` runs the rest.
+In CI each verb meets a selection of the bases. `pytest -m exhaustive` runs the rest.
 """
 
 import json
@@ -75,6 +75,7 @@ def run_sharded(function, mesh, basis, coeffs):
         return program(basis, coeffs), set(re.findall(pattern, program.as_text()))
 
 
+@pytest.mark.slow_except("MT-analyze", "MT-evaluate *")
 @pytest.mark.parametrize(("build", "name"), sorted(cases(BASES), key=lambda case: case.id))
 def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
     verb, args, rows = VERBS[name], arguments(build, rng), PartitionSpec("rows")
@@ -93,6 +94,7 @@ def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
         close(result, expected, 1e-4 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_gradient_of_shared_leaves_under_shard_map(rng):
     def loss(basis, coeffs):
         return abs(VERBS["evaluate many"](basis, VERBS["solve first"](basis, coeffs))).sum(
@@ -113,6 +115,7 @@ LIBRARY_CALLS = re.compile(
 )
 
 
+@pytest.mark.slow_except("MT-analyze", "MT-evaluate *", "MT-least_squares")
 @pytest.mark.parametrize(("build", "name"), sorted(cases(BASES | OTHERS), key=lambda case: case.id))
 def test_value_and_gradient_lower_for_accelerators(build, name, rng, single):
     function = jax.jit(jax.value_and_grad(lambda b, c: abs(VERBS[name](b, c)).sum(), (0, 1)))

@@ -1,6 +1,6 @@
 """Every verb and family under JAX's settings, on explicit meshes, and exported.
 
-By default a few pairs run. `pytest -m exhaustive` runs all verbs in several bases.
+A few pairs run in CI. `pytest -m exhaustive` runs all verbs in several bases.
 """
 
 import contextlib
@@ -129,6 +129,7 @@ def strict():
         yield
 
 
+@pytest.mark.slow_except("MT-by fft")
 @cases("MT-by fft", "MT-pointwise", "MT-Banded")
 def test_strict_settings(family, name, rng, single):
     args = arguments(family, rng)
@@ -141,6 +142,7 @@ def test_strict_settings(family, name, rng, single):
     agree([bare], compiled[:1])
 
 
+@pytest.mark.slow
 @cases("MT-hilbert", only=JOBS.keys() - {"auto", "errors", "schrodinger"})
 def test_debugging_without_jit(family, name, rng, single):
     args = arguments(family, rng)
@@ -157,6 +159,7 @@ def test_settings_still_hold_for_results_and_for_the_users_functions(single):
         jaxmt.hilbert(basis, np.full(4, np.nan))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode", [strict, pytest.param(jax.disable_jit, marks=pytest.mark.exhaustive)]
 )
@@ -168,12 +171,14 @@ def test_the_verbs_that_run_on_the_host(mode, single):
     close([table, formula], 1, 1e-4)
 
 
+@pytest.mark.slow
 @cases("MT-evaluate", "MT-fourier")
 def test_checkify(family, name, rng, single):
     checked = checkify.checkify(with_gradient(JOBS[name]), checkify.float_checks)
     assert jax.jit(checked)(*arguments(family, rng))[0].get() is None
 
 
+@pytest.mark.slow
 @cases("MT-weighted", "MT-expand")
 def test_arrays_that_a_jitted_function_closes_over(family, name, rng, single):
     basis, *arrays = arguments(family, rng)
@@ -197,6 +202,7 @@ def on_mesh(job, args, specs):
         return program(*args), set(re.findall(pattern, program.as_text()))
 
 
+@pytest.mark.slow_except("MT-by fft")
 @cases("MT-by fft", "Hermite-evaluate", "MT-least_squares")
 def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
     job, args = with_gradient(JOBS[name]), arguments(family, rng, 1024)
@@ -207,6 +213,7 @@ def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
     assert needs_all or collectives <= {"all-reduce"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["evaluate", pytest.param("fit", marks=pytest.mark.exhaustive)])
 def test_vmap_along_an_explicit_axis(name, rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
@@ -239,6 +246,7 @@ def test_large_fits_on_an_explicit_mesh(verb, rng, single):
     assert collectives == {"all-reduce"}
 
 
+@pytest.mark.slow
 def test_a_bare_call_on_sharded_points_needs_no_mesh_context(rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
     mesh = jax.make_mesh((4,), ("points",), axis_types=(AxisType.Explicit,))
@@ -250,6 +258,7 @@ def test_a_bare_call_on_sharded_points_needs_no_mesh_context(rng, single):
     close(jaxmt.least_squares(basis, *spread), jaxmt.least_squares(basis, x, y[0]), 1e-3)
 
 
+@pytest.mark.slow_except("MT-evaluate")
 @cases("MT-evaluate", "poles-cauchy", "PW-basis_functions")
 def test_export_with_symbolic_sizes(family, name, rng, single):
     basis, *arrays = arguments(family, rng)
@@ -263,6 +272,7 @@ def test_export_with_symbolic_sizes(family, name, rng, single):
     agree([jax.export.deserialize(stored).call(basis, *arrays)], [job(basis, *arrays)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.exhaustive)])
 def test_a_batch_of_fits_needs_little_more_than_its_design_matrices(platform, single):
     x, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(1000,), (4096, 1000)])

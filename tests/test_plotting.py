@@ -36,6 +36,7 @@ def test_missing_extras_say_what_to_install(monkeypatch):
         jaxmt.evolve(BASIS, np.ones(64), [0, 1], symbol=abs, dt=1, progress=True)
 
 
+@pytest.mark.slow
 def test_a_fit_with_its_data_and_residual():
     x = np.linspace(-5, 5, 40)
     y, weights = 2 + 1 / (1 + x**2) + 0.01 * np.cos(9 * x), np.arange(40) != 3

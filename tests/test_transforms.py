@@ -24,6 +24,7 @@ class TestVariants(chex.TestCase):
         close(slopes(MalmquistTakenaka(128, 4j, real=True), widths, X), exact, 1e-12)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_large_job():
     basis, x = MalmquistTakenaka(256, 4j, real=True), np.linspace(-3, 3, 3000)
     coeffs = jaxmt.expand(basis, gaussian)
@@ -94,6 +95,7 @@ def test_inside_scan():
     close(jax.lax.scan(step, jnp.ones(8), length=3)[0], 8, 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [jaxmt.MalmquistTakenaka(32), jaxmt.MalmquistTakenaka(32, real=True), jaxmt.Hermite(32)],
@@ -113,6 +115,7 @@ def test_truncation_error_of_zero():
     close(np.append(grad, value), 0, 0)
 
 
+@pytest.mark.slow_except("MT")
 @pytest.mark.parametrize(
     "basis",
     [

@@ -32,6 +32,7 @@ def test_the_warning_names_the_cause_both_cures_and_the_caller(call, message, si
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_both_cures_work():
     double = jaxmt.fit(LINE, X, Y).basis
     with jax.enable_x64(False):

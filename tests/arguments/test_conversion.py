@@ -126,6 +126,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow_except("evaluate few", "synthesize", "differentiate")
 @pytest.mark.parametrize(
     "name", sorted(set(VERBS) - {"evaluate many", "solve second", "schrodinger"})
 )

@@ -15,6 +15,7 @@ def wave(x):
     return jnp.cos(0.5 * x + 0.3)
 
 
+@pytest.mark.slow_except("uneven")
 @pytest.mark.parametrize(
     "basis",
     [
@@ -33,6 +34,7 @@ def test_chebyshev_weight_gives_bessel_functions():
     close(jaxmt.basis_functions(basis, 10 * X), exact, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "good", "lost"), [(True, 20, 44), (False, 6, 22)])
 def test_where_rounding_takes_over(double, good, lost):
     """The figures in the documentation. The coefficients of exp(iξx) are (−i)ⁿ·pₙ(ξ)."""

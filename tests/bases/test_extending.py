@@ -52,6 +52,7 @@ class TwoCarriers(Orthonormal):
         return self.center + self.scale * t, jnp.full(400, 20 / 399) * abs(self.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VERBS)
 def test_the_family_of_the_manual_takes_each_verb_or_is_refused(name):
     args = VERBS[name], TanhLegendre(6, 1j, omega=0.5), np.ones((2, 6), complex)
@@ -77,6 +78,7 @@ def test_the_family_of_the_manual_gives_right_answers():
     close(jaxmt.evaluate(basis, wave[-1], X), coherent_state(0.1, 0.5)(X), 1e-5)
 
 
+@pytest.mark.slow
 def test_vector_leaves_and_a_wider_derivative(rng):
     basis, coeffs = TwoCarriers(6, 1j, [-9.0, 9.0]), random(rng, 6)
     assert repr(basis) == "TwoCarriers(6, lam=1j, carriers=[-9.0, 9.0])"

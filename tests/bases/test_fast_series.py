@@ -26,6 +26,7 @@ def value_and_gradients(model, *args):
     return jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))(*args))
 
 
+@pytest.mark.slow_except("MalmquistTakenaka(33,*")
 @pytest.mark.parametrize(
     ("basis", "points", "method"),
     [
@@ -105,6 +106,7 @@ def test_nested_derivatives_under_vmap(method, rng):
         close(fast, value, 1e-11 * abs(value).max())
 
 
+@pytest.mark.slow_except("*(22,*")
 @pytest.mark.parametrize(
     "basis",
     [MalmquistTakenaka(22, 1 - 2j, real=True), MalmquistTakenaka(75, 2j, omega=0.3, delta=0.2)],

@@ -26,12 +26,14 @@ def test_values(alpha):
     close(values[:, n + 300], oracles.fourier_laguerre(n, X, alpha, **options), 1e-11)
 
 
+@pytest.mark.slow
 def test_alpha_zero_is_malmquist_takenaka():
     one, other = FourierLaguerre(512), jaxmt.MalmquistTakenaka(512)
     close(jaxmt.basis_functions(one, X), jaxmt.basis_functions(other, X), 1e-12)
     close(jaxmt.expand(one, lorentzian), jaxmt.expand(other, lorentzian), 1e-13)
 
 
+@pytest.mark.slow_except("512-*")
 @pytest.mark.parametrize(("size", "tolerance"), [(512, 1e-10), (65536, 1e-8)])
 def test_round_trip_for_every_alpha(size, tolerance, rng):
     coeffs = random(rng, size)
@@ -47,6 +49,7 @@ def test_round_trip_in_single_precision(rng, single):
         close(jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), coeffs, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [-0.9, 0.5, 5.5])
 def test_inner_products_outside_the_span(alpha):
     for f, spectrum, tolerance in [
@@ -59,6 +62,7 @@ def test_inner_products_outside_the_span(alpha):
             close(coeffs[size // 2 + np.array([0, 3])], exact, tolerance)
 
 
+@pytest.mark.slow_except("options1")
 @pytest.mark.parametrize("options", [{"size": 149, "omega": 0.3}, {"size": 66, "real": True}])
 def test_fast_paths_equal_the_recurrence(options, rng):
     x, coeffs = rng.standard_cauchy(5000), random(rng, options["size"], "real" in options)
@@ -73,6 +77,7 @@ def test_fast_paths_equal_the_recurrence(options, rng):
         close(jaxmt.synthesize(basis, coeffs), values @ coeffs, 1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_alpha_at_every_switch(rng):
     """Through both fast transforms, against differences of the recurrence, which never switches."""
     base, coeffs = FourierLaguerre(146, real=True), random(rng, 146, real=True)
@@ -113,6 +118,7 @@ def test_alpha_out_of_range_is_nan_when_traced():
     assert np.isnan(results[1:]).all()
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_both_passes():
     def loss(basis, coeffs, x):
         return jaxmt.evaluate(basis, coeffs, x).sum()

@@ -35,6 +35,7 @@ def test_the_quadratic_transform_states_its_limit():
         jaxmt.nodes(Hermite(10**6))
 
 
+@pytest.mark.slow
 def test_real_form(rng):
     full, x = jaxmt.Hermite(7, 1 - 2j), rng.normal(size=20)
     coeffs = rng.normal(size=7) + 1j * rng.normal(size=7)

@@ -42,6 +42,7 @@ orthonormal, every = (
 X = np.array([-7.0, -0.4, 0.3, 1.1, 30.0])
 
 
+@pytest.mark.slow_except("MT*", "FL", "poles", "Hermite", "PW")
 @orthonormal
 def test_orthonormal_under_its_rule(basis, rng):
     values = np.asarray(jaxmt.basis_functions(basis, jaxmt.nodes(basis)))
@@ -50,6 +51,7 @@ def test_orthonormal_under_its_rule(basis, rng):
     close(jaxmt.synthesize(basis, coeffs), coeffs @ values.T, 1e-13)
 
 
+@pytest.mark.slow_except("MT", "Hermite")
 @orthonormal
 @given(
     center=st.floats(-5, 5),
@@ -63,6 +65,7 @@ def test_round_trip_for_any_lam(basis, center, exponent, sign, seed):
     close(jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), coeffs, 1e-12)
 
 
+@pytest.mark.slow_except("MT", "FL real", "poles", "Hermite")
 @every
 def test_derivative_matches_autodiff(basis, rng):
     coeffs = random(rng, basis.size, basis.real)
@@ -71,6 +74,7 @@ def test_derivative_matches_autodiff(basis, rng):
     close(jaxmt.evaluate(wide, jaxmt.differentiate(wide, padded), X), slopes @ coeffs, 1e-12)
 
 
+@pytest.mark.slow_except("MT real", "FL")
 @every
 def test_matrix_is_skew_hermitian_and_its_powers_are_cut_once(basis):
     def dense(basis, order):
@@ -85,6 +89,7 @@ def test_matrix_is_skew_hermitian_and_its_powers_are_cut_once(basis):
     close(dense(basis, 3), units @ first @ first @ first @ units.T, 1e-12)
 
 
+@pytest.mark.slow_except("MT real", "FL real")
 @every
 def test_transformations_and_gradients(basis, rng):
     def loss(basis, coeffs, x):
@@ -109,6 +114,7 @@ def test_transformations_and_gradients(basis, rng):
     np.testing.assert_allclose(curvature[1], (slopes[2] - slopes[0]) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow_except("MT real")
 @every
 def test_single_precision_far_points_and_nan(basis, rng):
     coeffs = random(rng, basis.size, basis.real)
@@ -126,6 +132,7 @@ def test_single_precision_far_points_and_nan(basis, rng):
     chex.assert_tree_all_finite(grads)
 
 
+@pytest.mark.slow_except("MT", "FL")
 @every
 def test_fourier_transform_inverts_to_the_functions(basis, rng):
     basis = basis.replace(delta=None) if "delta" in vars(basis) else basis
@@ -144,6 +151,7 @@ def test_fourier_transform_inverts_to_the_functions(basis, rng):
     )
 
 
+@pytest.mark.slow_except("MT", "Hermite")
 @pytest.mark.parametrize(
     "basis", [ALL["MT"], ALL["Hermite"], ALL["PW"]], ids=["MT", "Hermite", "PW"]
 )

@@ -26,6 +26,7 @@ def test_layout_of_the_real_form():
     assert list(jaxmt.indices(basis)) == [0, 0, 1, 1, 2, 2]
 
 
+@pytest.mark.slow_except("2-*", "4096-*")
 @pytest.mark.parametrize(
     ("size", "real"),
     [(1, False), (2, True), (4096, False), (4096, True), (2**17 + 2, True), (2**16 + 1, False)],
@@ -35,6 +36,7 @@ def test_round_trip(size, real, rng):
     close(jaxmt.analyze(basis, jaxmt.synthesize(basis, coeffs)), coeffs, 1e-12)
 
 
+@pytest.mark.slow_except("*-4096")
 @pytest.mark.parametrize("size", [4096, 2**18])
 @pytest.mark.parametrize("real", [False, True])
 def test_single_precision(size, real, single):
@@ -45,6 +47,7 @@ def test_single_precision(size, real, single):
     np.testing.assert_allclose(far, 2 / np.tan(np.pi / 2 / size), rtol=3e-7)
 
 
+@pytest.mark.slow
 def test_phases_stay_exact_at_the_largest_size(single):
     basis = MalmquistTakenaka(2**24)
     _, on_modes = jax.jit(lambda basis: basis._factors(1))(basis)

@@ -19,6 +19,7 @@ X = np.array([-1e6, -40, -3.1, 0, 0.2, 1.7, 7, 900])
 FORMS = {"complex": {}, "real": {"real": True}, "causal": {"causal": True}}
 
 
+@pytest.mark.slow_except("decades")
 @pytest.mark.parametrize("lam", [LAM, LAM.conj(), DECADES], ids=["above", "below", "decades"])
 def test_values_equal_the_product(lam, rng):
     basis, x = MultiPole(len(lam) * 512, lam), np.append(X, [1e-8, 1e12, *rng.normal(size=60)])
@@ -40,6 +41,7 @@ def test_one_pole_is_malmquist_takenaka(real, rng):
     close(*(jax.jit(results)(basis, coeffs) for basis in bases), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lam", "rounds", "form", "double", "tolerance"),
     [
@@ -59,6 +61,7 @@ def test_round_trip(lam, rounds, form, double, tolerance, rng):
         assert (np.diff(jaxmt.nodes(basis)) * np.sign(lam[0].imag) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "tolerance"), [variant(True, 1e-12), (False, 2e-5)])
 def test_calculus_across_13_decades(double, tolerance):
     """Σ 1/(1 − ix/σ) over three of the poles, each judged on its own scale."""
@@ -117,6 +120,7 @@ def test_calculus_of_two_gaussians(form, sign):
     close(results(basis), exact, 1e-11)
 
 
+@pytest.mark.slow
 def test_the_causal_form_projects():
     basis = MultiPole(80, [1 + 1j, -2 + 2j], causal=True)
     coeffs = jaxmt.expand(basis, lambda x: 1 / (x + 1j) + 3 / (x - 2j))
@@ -129,6 +133,7 @@ def test_the_causal_form_projects():
     close(jaxmt.hilbert(basis, coeffs), -1j * coeffs, 0)
 
 
+@pytest.mark.slow
 def test_products_of_any_two_series_are_exact(rng):
     basis, (a, b) = MultiPole(8, LAM), random(rng, (2, 8))
     wide, padded = jaxmt.resize(basis, np.stack([a, b]), 16)
@@ -137,6 +142,7 @@ def test_products_of_any_two_series_are_exact(rng):
     close(jaxmt.multiply(basis, a, b), jaxmt.resize(wide, product, 8)[1], 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -160,6 +166,7 @@ def test_gradients_in_poles_that_coincide(name, rng):
     np.testing.assert_allclose(run(0.0)[1], (run(1e-6)[0] - run(-1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_slopes_of_the_spectrum_and_of_the_nodes():
     basis = MultiPole(2, [1 + 2j, -1 + 1j], causal=True)
     coeffs, xi = jaxmt.expand(basis, lambda x: 1 / (1 - 1j * (x + 1))), np.array([-1, 0, 1e-9, 2])
@@ -176,6 +183,7 @@ def test_slopes_of_the_spectrum_and_of_the_nodes():
     close(jax.jit(jax.hessian(last_node))(1.0), jax.hessian(root)(1.0), 1e-13)
 
 
+@pytest.mark.slow
 def test_time_stepping():
     basis, x = MultiPole(96, [-1 + 4j, 1 + 4j]), np.linspace(-4, 4, 9)
     start = jaxmt.expand(basis, coherent_state(0, 1.0))
@@ -194,6 +202,7 @@ def test_a_solve_with_many_diagonals():
     close(jaxmt.evaluate(basis, solution, X), gaussian(X), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [variant("complex"), "real", variant("causal")])
 def test_every_verb_takes_every_form(form):
     basis = MultiPole(4, LAM[:2].astype(np.complex64), **FORMS[form])
@@ -205,6 +214,7 @@ def test_every_verb_takes_every_form(form):
         jaxmt.fractional_laplacian(basis, coeffs, 0.5)
 
 
+@pytest.mark.slow
 def test_a_large_evaluate_holds_no_matrix():
     def loss(basis, coeffs, x):
         return abs(jaxmt.evaluate(basis, coeffs, x)).sum()
@@ -235,6 +245,7 @@ def test_amplitudes(form, rng):
         jaxmt.amplitudes(MultiPole(12, lam), coeffs)
 
 
+@pytest.mark.slow
 def test_it_is_a_pytree_whose_values_never_recompile():
     basis, traces = pickle.loads(pickle.dumps(MultiPole(4, [1j, 2 + 3j], causal=True))), []
     assert repr(basis) == "MultiPole(4, lam=[1j, (2+3j)], causal=True)"

@@ -61,6 +61,7 @@ def test_expand_reproduces_a_band_limited_function():
     close(jaxmt.evaluate(BESSEL, jaxmt.expand(BESSEL, f), X), f(X), 1e-12)
 
 
+@pytest.mark.slow
 def test_set_up_is_in_double_precision_even_inside_a_single_precision_trace(single):
     values = jax.jit(
         lambda x: jaxmt.basis_functions(PaleyWiener(4, lambda xi: jnp.exp(-xi), (0, np.inf)), x)

@@ -11,6 +11,7 @@ BASES = [MalmquistTakenaka(192, 0.2 + 3j, real=True), MalmquistTakenaka(191, 0.2
 both = pytest.mark.parametrize("basis", BASES, ids=["real", "complex mirrored"])
 
 
+@pytest.mark.slow_except("1-*")
 @both
 @pytest.mark.parametrize("order", [0, 1, 4])
 def test_derivatives_of_a_gaussian(basis, order):

@@ -26,6 +26,7 @@ def test_integrals(basis):
     close(jaxmt.integrate(basis, coeffs, lower, upper), exact, 1e-12)
 
 
+@pytest.mark.slow_except("real")
 @both
 def test_a_tail_like_one_over_x(basis):
     coeffs = jaxmt.expand(basis, lambda x: (x + 1) / (1 + x**2))
@@ -35,11 +36,13 @@ def test_a_tail_like_one_over_x(basis):
     close(jaxmt.integrate(basis, coeffs, lower, upper).real, exact, 1e-11)
 
 
+@pytest.mark.slow
 def test_truncation_is_not_taken_for_a_tail(single):
     basis = MalmquistTakenaka(24, 2j, real=True)
     close(jaxmt.integrate(basis, jaxmt.expand(basis, gaussian), 0), np.sqrt(np.pi) / 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_gradient_of_an_integral_in_its_limits_and_the_scale():
     basis = MalmquistTakenaka(2, 1j, real=True)
     coeffs, upper = jaxmt.expand(basis, lorentzian), jnp.array([0.0, 2.0, np.inf])
@@ -49,6 +52,7 @@ def test_gradient_of_an_integral_in_its_limits_and_the_scale():
     close(grads[0].scale, (np.arctan(upper) + np.pi / 2).sum() / 2 - 0.4, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_trace_of_a_tail_is_no_divergence(rng):
     found = jaxmt.approximate(lambda x: 1 / (4 + (x - 30) ** 2), tol=1e-4)
     close(jaxmt.integrate(*found, 30), np.pi / 4, 2e-4)
@@ -67,6 +71,7 @@ def test_a_certain_tail_diverges_however_small():
         assert jaxmt.integrate(basis, coeffs, 0) == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [64, variant(4096)])
 def test_a_slow_tail_is_never_infinite_and_never_silent(size):
     basis = MalmquistTakenaka(size, 2j, real=True)

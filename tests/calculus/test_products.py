@@ -26,6 +26,7 @@ def test_real_product_has_no_aliasing(rng):
     close(jaxmt.multiply(basis, a, b, axis=0), jaxmt.to_real(full, exact, axis=0)[1], 1e-14)
 
 
+@pytest.mark.slow_except("basis0")
 @pytest.mark.parametrize("basis", [REAL, jaxmt.FourierLaguerre(32), jaxmt.Hermite(64, omega=0.5)])
 def test_pointwise_with_a_factor_that_does_not_decay(basis):
     def f(x):
@@ -61,6 +62,7 @@ def test_batches_must_broadcast():
         jaxmt.multiply(MalmquistTakenaka(4), np.ones(4), np.ones(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "tolerance"), [variant(True, 1e-8), (False, 1e-2)])
 def test_a_factor_that_magnifies_far_errors(double, tolerance):
     with jax.enable_x64(double):
@@ -80,6 +82,7 @@ def test_an_unresolved_result_is_reported(fn):
         jaxmt.pointwise(REAL, fn, jaxmt.expand(REAL, gaussian))
 
 
+@pytest.mark.slow
 def test_an_iterative_solve_may_apply_an_unbounded_potential():
     basis = MalmquistTakenaka(64, 4j, real=True)
     second, u = (

@@ -44,11 +44,13 @@ def test_cauchy_and_hilbert_transforms_of_a_power_law():
     )
 
 
+@pytest.mark.slow
 def test_cauchy_gradients_also_at_lam(rng):
     args = MalmquistTakenaka(5, 1 + 2j), random(rng, 5), np.array([1 + 2j, -3 - 1j])
     check_grads(jaxmt.cauchy, args, 1)
 
 
+@pytest.mark.slow_except("real")
 @both
 def test_fourier_transforms(basis):
     coeffs = jaxmt.expand(
@@ -80,6 +82,7 @@ def fractional_gaussian(s):
     return 4**s * gamma(s + 0.5) / np.sqrt(np.pi) * hyp1f1(s + 0.5, 0.5, -(X**2))
 
 
+@pytest.mark.slow_except("real")
 @both
 def test_fractional_laplacian_and_its_slope_in_s(basis):
     coeffs = jaxmt.expand(basis, gaussian)
@@ -95,6 +98,7 @@ def test_fractional_laplacian_and_its_slope_in_s(basis):
     assert np.isnan(with_slope(-0.3)[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "s"), [(-0.7, 0.4), (12.3, 0.6), (9, -0.8)])
 def test_fractional_laplacian_is_its_multiplier_at_any_alpha(alpha, s, rng):
     basis, coeffs, xi = FourierLaguerre(101, alpha, 1 - 2j), random(rng, 101), X + 0.5
@@ -102,6 +106,7 @@ def test_fractional_laplacian_is_its_multiplier_at_any_alpha(alpha, s, rng):
     close(jaxmt.fourier(*jaxmt.fractional_laplacian(basis, coeffs, s), xi), exact, 1e-10)
 
 
+@pytest.mark.slow
 def test_single_precision(single):
     basis = MalmquistTakenaka(64, 3j, real=True)
     coeffs = jaxmt.expand(basis, gaussian)
@@ -129,6 +134,7 @@ def test_refusals():
         jaxmt.fractional_laplacian(MalmquistTakenaka(4), np.ones(4), -0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "s"), [(4, -1), (0, 1), (7.3, -1.9), (-0.5, 2.3)])
 def test_fractional_laplacian_does_not_depend_on_spare_modes(alpha, s, single):
     """The first function is C(α)·(1 − ix)^(−1−α/2), and the result is that of α + 4s."""
@@ -140,6 +146,7 @@ def test_fractional_laplacian_does_not_depend_on_spare_modes(alpha, s, single):
     close(jaxmt.evaluate(target, result, X) / height, exact / height, 5e-5)
 
 
+@pytest.mark.slow
 def test_fractional_laplacian_says_when_it_magnifies_rounding(single):
     basis = FourierLaguerre(4096, 8, 1j, real=True)
     coeffs = jaxmt.expand(basis, lambda x: ((2 - 1j * x) ** -5).real)
@@ -150,6 +157,7 @@ def test_fractional_laplacian_says_when_it_magnifies_rounding(single):
     close(jaxmt.evaluate(*small, X), (1 / (24 * (2 - 1j * X))).real, 1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_of_fourier_at_zero():
     """x·exp(−x²) has the spectrum −iξ·exp(−ξ²/4)/√8. Its slope grows like σ^1.5."""
     basis = FourierLaguerre(128, 2.0, 3j, real=True)

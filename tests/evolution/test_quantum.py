@@ -32,6 +32,7 @@ def test_coherent_state_fourth_order_and_norm(rng):
     close(np.linalg.norm(run(rough, 2e-4), axis=-1) / np.linalg.norm(rough), 1, 1e-10)
 
 
+@pytest.mark.slow
 def test_time_dependent_potential_with_eps_and_a_real_basis():
     """A uniform force F(t) = t moves the centre by t³/6, whatever ε is."""
     basis, eps = BASIS.replace(real=True), 0.5
@@ -44,6 +45,7 @@ def test_time_dependent_potential_with_eps_and_a_real_basis():
     close(jaxmt.evaluate(BASIS, u[-1], X), exact, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", [jaxmt.Hermite(32), jaxmt.FourierLaguerre(64, 0, 3j)])
 def test_other_families(basis):
     u = jaxmt.schrodinger(
@@ -52,6 +54,7 @@ def test_other_families(basis):
     close(jaxmt.evaluate(basis, u[-1], X), coherent_state(0.1, 0.5)(X), 1e-6)
 
 
+@pytest.mark.slow
 def test_norm_is_kept_on_a_grid_with_more_nodes_than_modes(rng):
     for basis in (
         jaxmt.FourierLaguerre(8, -0.95),
@@ -61,6 +64,7 @@ def test_norm_is_kept_on_a_grid_with_more_nodes_than_modes(rng):
         close(np.diff(np.linalg.norm(u, axis=-1)), 0, 1e-11)
 
 
+@pytest.mark.slow
 def test_a_large_size_in_single_precision(single):
     basis = MalmquistTakenaka(65536, 64j)
     u = jaxmt.schrodinger(
@@ -70,6 +74,7 @@ def test_a_large_size_in_single_precision(single):
     close(jaxmt.evaluate(basis, u[-1], X), coherent_state(0.04)(X), 5e-5)
 
 
+@pytest.mark.slow
 def test_gradient_and_its_memory_for_any_number_of_steps():
     """⟨x⟩(t) = 2·cos(√k·t) for any λ, and in proportion to the square of the amplitude."""
 
@@ -102,6 +107,7 @@ def test_mistakes_are_named(changes, message):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [jaxmt.FourierLaguerre(64, 0, 4j), variant(MalmquistTakenaka(64, 4j))],

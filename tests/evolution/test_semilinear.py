@@ -34,6 +34,7 @@ def test_benjamin_ono_soliton_and_fourth_order():
     assert np.isnan([error(0.0), error(-1.0), error(1e-9)]).all()
 
 
+@pytest.mark.slow
 def test_kdv_soliton():
     def exact(t):
         return lambda x: 3 / jnp.cosh((x - t) / 2) ** 2
@@ -50,6 +51,7 @@ def test_kdv_soliton():
     close(jaxmt.evaluate(basis, u[-1], X), exact(1)(X), 1e-8)
 
 
+@pytest.mark.slow
 def test_cubic_schrodinger_soliton():
     def exact(t):
         return lambda x: jnp.exp(1j * (x / 2 + 3 * t / 8)) / jnp.cosh(x - t / 2)
@@ -69,6 +71,7 @@ def test_cubic_schrodinger_soliton():
     close(jaxmt.evaluate(basis, u[-1], X), exact(1)(X), 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [
@@ -85,6 +88,7 @@ def test_heat_equation_with_a_batch_of_diffusivities(basis):
     close(jaxmt.evaluate(basis, u.swapaxes(1, 2), X), gaussian(X / 2 / spread) / spread, 1e-9)
 
 
+@pytest.mark.slow
 def test_cauchy_flow_of_a_power_law():
     """uₜ = −|∂ₓ|u widens (σ − ix)^(−p) to (σ + t − ix)^(−p)."""
     basis = jaxmt.FourierLaguerre(64, 0.6, 1.5j, real=True)
@@ -131,6 +135,7 @@ def test_gradients_in_data_parameters_basis_and_traced_times(rng):
     )
 
 
+@pytest.mark.slow
 def test_gradient_through_many_steps_is_checkpointed():
     def loss(basis, start):
         u = jaxmt.evolve(
@@ -146,6 +151,7 @@ def test_gradient_through_many_steps_is_checkpointed():
     assert program.memory_analysis().temp_size_in_bytes < 20e6
 
 
+@pytest.mark.slow
 def test_a_right_hand_side_for_diffrax():
     def field(t, c, _):
         return jaxmt.hilbert(ONO, jaxmt.differentiate(ONO, c, 2)) + advection(ONO)(t, c)

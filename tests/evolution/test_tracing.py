@@ -41,6 +41,7 @@ def traces(monkeypatch):
     return count
 
 
+@pytest.mark.slow_except("hoisted-*")
 @pytest.mark.parametrize(("method", "programs"), [("hoisted", 1), ("inside_jit", 2)])
 def test_a_bound_method_of_an_object_that_changes(method, programs, traces):
     model = Model(1.0)
@@ -54,6 +55,7 @@ def test_a_bound_method_of_an_object_that_changes(method, programs, traces):
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_a_potential_that_changes():
     model = Model(0.0)
     still = jaxmt.schrodinger(BASIS, START, [0, 1], potential=model.potential, dt=0.5)
@@ -62,5 +64,6 @@ def test_a_potential_that_changes():
     close(turned[-1], np.exp(-2j) * still[-1], 1e-13)
 
 
+@pytest.mark.slow
 def test_a_bare_gradient_in_what_the_function_closes_over():
     close(jax.grad(lambda rate: by_evolve(Model(rate).inside_jit).real)(0.5), np.exp(0.5), 1e-8)

@@ -8,6 +8,7 @@ from oracles import close, gaussian, lorentzian
 import jaxmt
 
 
+@pytest.mark.slow_except("far")
 @pytest.mark.parametrize(
     ("shape", "center", "width", "limit"),
     [
@@ -46,11 +47,13 @@ def test_single_precision_and_a_hint(single):
     close(jaxmt.evaluate(basis, coeffs, [3, 4]), [1, np.exp(-1)], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_zero_function():
     basis, coeffs = jaxmt.approximate(jnp.zeros_like)
     close(coeffs, np.zeros(basis.size), 0)
 
 
+@pytest.mark.slow_except("tanh-*", "gaussian-*")
 @pytest.mark.parametrize(
     ("f", "options", "message"),
     [
@@ -66,6 +69,7 @@ def test_approximate_says_why_it_fails(f, options, message):
         jaxmt.approximate(f, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ratio", "limit"), [(300, 640), (1e4, 4096), (1e-3, 1280)])
 def test_two_scales(ratio, limit, rng):
     def f(x):
@@ -77,6 +81,7 @@ def test_two_scales(ratio, limit, rng):
     close(jaxmt.evaluate(basis, coeffs, x), f(x), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_faint_notch_that_was_sampled_is_not_passed_over(single):
     def f(x):
         return (1 - 0.9 * gaussian((x - 60) / 0.03)) * lorentzian(x)
@@ -85,6 +90,7 @@ def test_a_faint_notch_that_was_sampled_is_not_passed_over(single):
     close(jaxmt.evaluate(*jaxmt.approximate(f, tol=1e-5), x), f(x), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "tol"), [(lambda x: lorentzian(x - 3.3), 1e-4), (lambda x: gaussian(x - 3.3), 1e-10)]
 )
@@ -97,6 +103,7 @@ def test_spare_modes_hold_derivatives_and_the_square(f, tol):
     close(projected, jax.vmap(jax.grad(jax.grad(f)))(x), 1e3 * tol)
 
 
+@pytest.mark.slow_except("kink")
 @pytest.mark.parametrize(
     ("f", "tol", "limit", "double"),
     [
@@ -125,6 +132,7 @@ def test_one_pole_is_kept_where_it_is_as_good():
     assert isinstance(basis, jaxmt.MalmquistTakenaka)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "helps"), [(lambda x: jnp.exp(-abs(x)), True), (lambda x: (x > 0) * gaussian(x), False)]
 )

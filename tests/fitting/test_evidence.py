@@ -36,6 +36,7 @@ def test_each_row_gets_its_own_penalty(double):
     close(values[2:] * 1e9, 0, 0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [
@@ -54,6 +55,7 @@ def test_every_orthonormal_family_stays_calm_off_the_data(basis):
     assert errors.max() < 0.5  # of the peak. With no penalty it is millions.
 
 
+@pytest.mark.slow
 def test_fit_under_vmap_and_a_gradient_that_holds_the_penalty_fixed():
     basis, y = BASIS.replace(size=32, lam=50 + 1j), CLEAN + 1e-3 * NOISE
     result = jax.vmap(lambda y: jaxmt.fit(basis, X, y, smoothing="auto"))(y[None])

@@ -44,6 +44,7 @@ def test_stays_accurate_where_normal_equations_fail(rng):
     close(jaxmt.evaluate(basis, jaxmt.least_squares(basis, x, gaussian(x)), x), gaussian(x), 1e-12)
 
 
+@pytest.mark.slow
 def test_weight_zero_ignores_nan_in_each_row(rng):
     x, y, weights = rng.normal(size=9), random(rng, (2, 9)), np.ones((2, 9))
     exact = [
@@ -57,6 +58,7 @@ def test_weight_zero_ignores_nan_in_each_row(rng):
     chex.assert_tree_all_finite(grads(BASIS, x, y, weights))
 
 
+@pytest.mark.slow_except("underdetermined")
 @pytest.mark.parametrize(
     ("points", "smoothing"), [(9, 0.2), (3, None)], ids=["smoothed", "underdetermined"]
 )
@@ -82,6 +84,7 @@ def test_first_and_second_derivatives(points, smoothing, rng):
     np.testing.assert_allclose([forward, reverse, second], differences[[0, 0, 1]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_blocks_equal_one_piece(monkeypatch, rng):
     monkeypatch.setattr(samples, "CHUNK_ENTRIES", 100)
     x, y = rng.normal(size=101), random(rng, 101)
@@ -91,6 +94,7 @@ def test_blocks_equal_one_piece(monkeypatch, rng):
     close(pullback(coeffs)[0], coeffs @ inverse, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_million_points_need_little_memory():
     points = jax.ShapeDtypeStruct((10**6,), float)
     program = jax.jit(jaxmt.least_squares).lower(MalmquistTakenaka(256), points, points).compile()
@@ -127,6 +131,7 @@ def exactly(matrix, y, weights):
         )[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, variant(True)])
 def test_weights_of_any_range(double, rng):
     x, y = np.append([0, 0], rng.normal(size=28)).astype(np.float32), random(rng, 30)
@@ -141,6 +146,7 @@ def test_weights_of_any_range(double, rng):
             close(ratio, exact / abs(np.array(exact)).max(-1)[:, None], 1e-12 if double else 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [12, variant(3)], ids=["overdetermined", "underdetermined"])
 def test_gradients_with_a_pinned_point(points, rng):
     """In double precision a weight of 1e7 pins as well, and takes the other method."""

@@ -55,6 +55,7 @@ def test_lines_background_and_errors_equal_scipys(rng):
     close(result.loss, ((result.predict(X) - y) ** 2).sum(), 1e-13)
 
 
+@pytest.mark.slow
 def test_a_batch_in_single_precision_at_an_offset_and_its_scatter(rng, single):
     y = lines(X).real + 5 + 0.005 * rng.normal(size=(300, 300))
     result, errors = jax.vmap(three_lines, (None, 0))(1580 + X, y)
@@ -64,6 +65,7 @@ def test_a_batch_in_single_precision_at_an_offset_and_its_scatter(rng, single):
     close(jax.vmap(lambda fit: fit.predict(1580.0))(result), lines(0.0).real[0] + 5, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["causal", variant("complex")])
 def test_complex_lines_below_the_axis_with_gaps(form):
     basis = MultiPole(3 if form == "causal" else 6, [-1j] * 3, causal=form == "causal")
@@ -75,6 +77,7 @@ def test_complex_lines_below_the_axis_with_gaps(form):
     close(result.predict(X[9:]), y[9:], 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{"real": True}, variant({}), variant({"causal": True})])
 def test_the_known_slopes_of_poles_equal_automatic_ones(form, rng):
     basis = MultiPole(12, LAM.conj(), **form)
@@ -93,6 +96,7 @@ def test_the_model_from_products_equals_the_plain_one(rng):
         close(a, b, 1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_data_with_poles_and_a_background(rng):
     y, direction = lines(X).real + 0.01 * rng.normal(size=300), rng.normal(size=(3, 300))
 
@@ -106,6 +110,7 @@ def test_derivatives_in_the_data_with_poles_and_a_background(rng):
     np.testing.assert_allclose(run(0.0)[1], (run(1e-3)[0] - run(-1e-3)[0]) / 2e-3, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("basis", "shape"),
     [
@@ -123,6 +128,7 @@ def test_a_notch_far_from_the_origin(basis, shape):
     assert result.converged
 
 
+@pytest.mark.slow
 def test_converged_is_false_where_nothing_was_explained(rng):
     run = jax.jit(lambda x, y: jaxmt.fit(LINE, x, y).converged)
     assert not run(4e9 + 1e6 * X, 1 - 0.8 * lorentzian(X))
@@ -130,6 +136,7 @@ def test_converged_is_false_where_nothing_was_explained(rng):
     assert run(X, lorentzian(X) + 0.2 * rng.normal(size=300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["real", "complex"])
 def test_errors_of_a_complex_basis(noise, rng):
     def one(y):

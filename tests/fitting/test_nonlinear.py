@@ -22,6 +22,7 @@ def test_recovers_alpha_and_lam(alpha, noise, tolerance, rng):
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [True, False])
 def test_beats_the_default_lam_a_thousandfold(real):
     basis = MalmquistTakenaka(32, real=real)
@@ -35,6 +36,7 @@ def test_beats_the_default_lam_a_thousandfold(real):
         assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-9), (False, 1e-3)])
 @pytest.mark.parametrize(("center", "width", "height"), [(1580, 2, 1e6), (3e-14, 1e-14, 1e-12)])
 def test_works_in_the_users_units(center, width, height, double, tolerance):
@@ -55,6 +57,7 @@ def test_each_spectrum_gets_its_own_lam(rng):
     close(np.delete(result.basis.lam, 7), np.delete(lam, 7), 1e-9)
 
 
+@pytest.mark.slow
 def test_learns_only_what_is_named_from_rows_with_their_own_weights():
     y = np.outer([1, 2j], np.exp(0.3j * X) * gaussian((X - 1) / np.sqrt(8)))
     weights = np.ones(y.shape)
@@ -65,6 +68,7 @@ def test_learns_only_what_is_named_from_rows_with_their_own_weights():
     close([result.basis.scale, result.basis.omega], [-2, 0.3], 1e-9)
 
 
+@pytest.mark.slow
 def test_learns_delta():
     y = np.exp(0.6j * np.arctan(X)) / (1 - 1j * X)
     result = jaxmt.fit(MalmquistTakenaka(1, 1j, delta=0.0), X, y, learn="delta", smoothing=1e-12)
@@ -81,6 +85,7 @@ def test_converged_is_honest_and_the_result_is_never_worse(rng):
     assert early(0 * X).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "works"),
     [(optax.adam(0.05), True), (optax.lbfgs(), True), (optax.sgd(1e6), False)],
@@ -106,6 +111,7 @@ def test_derivatives_are_those_of_the_minimum(rng):
     np.testing.assert_allclose(with_slope(0.0)[1], difference, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("basis", "learn"),
     [
@@ -152,6 +158,7 @@ def test_mistakes_are_named(options, message):
         jaxmt.fit(LINE, X, X, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "height"), [(1e-15, 1), (1, 1e20), variant(1e15, 1e-20)])
 def test_extreme_units_in_single_precision(width, height, rng, single):
     y = (lorentzian((X - 1) / 2) + 1e-2 * rng.normal(size=600)).astype(np.float32)
@@ -170,6 +177,7 @@ def test_extreme_units_in_single_precision(width, height, rng, single):
     close(slopes, exact, 1e-3 * abs(exact).max())
 
 
+@pytest.mark.slow
 def test_one_huge_weight_pins_a_point_and_keeps_the_rest(single):
     weights = np.append(1e12, np.ones(599))
     result = jaxmt.fit(LINE, X, lorentzian((X - 1) / 2), weights=weights)

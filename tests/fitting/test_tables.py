@@ -18,6 +18,7 @@ def hilbert(result, x):
     return jaxmt.evaluate(result.basis, jaxmt.hilbert(result.basis, result.coeffs), x)
 
 
+@pytest.mark.slow_except("False")
 @both
 def test_kramers_kronig(double, rng):
     w = 2 * np.pi * np.geomspace(1e-6, 1e7, 131)
@@ -33,6 +34,7 @@ def test_kramers_kronig(double, rng):
     close(chi.basis.lam, np.sqrt(9 - 1 / 16) * np.array([-1, 1]) + 0.25j, 2e-3)
 
 
+@pytest.mark.slow
 @both
 def test_transform_integral_and_spare_modes(double, rng):
     x = np.linspace(-12, 12, 1200)
@@ -74,6 +76,7 @@ def test_any_order_units_repeats_gaps_and_rows(rng, capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("parity", [None, "even"])
 def test_either_sign_convention_with_a_background(side, parity, rng):
@@ -96,6 +99,7 @@ def test_an_even_table_on_a_background(rng):
     close(jaxmt.amplitudes(result.basis, result.coeffs), 1, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [12, 50, 1000])
 def test_noise_alone_gives_no_lines(points, rng):
     x = np.linspace(0, 1, points)

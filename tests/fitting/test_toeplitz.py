@@ -69,6 +69,7 @@ def test_every_regime_is_as_good_as_an_svd(basis, dtype, rng):
     close(ours, exact, 1e-4)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_trusted_goes_to_the_factorisation(rng):
     """A small gap in the data leaves one direction that the Gram matrix cannot see."""
     u = np.array([[0.5], [0.455]]) * rng.uniform(-1, 1, (2, POINTS))
@@ -82,6 +83,7 @@ def test_what_cannot_be_trusted_goes_to_the_factorisation(rng):
         close(coeffs, exact, 1e-14 * np.linalg.cond(matrix) * abs(exact).max())
 
 
+@pytest.mark.slow
 def test_smoothing(rng):
     x = rng.uniform(-5, 5, POINTS)
     y = signal(x) + 0.01 * rng.normal(size=(2, POINTS))
@@ -93,6 +95,7 @@ def test_smoothing(rng):
     close(coeffs.T, np.linalg.lstsq(matrix, np.pad(y.T, ((0, 130), (0, 0))))[0], 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("whole", "noise", "step", "tolerance"),
     [(True, 0.01, 1e-6, 1e-6), variant(False, 0.01, 1e-4, 0.02), variant(False, 0, 1e-4, 1e-5)],
@@ -114,6 +117,7 @@ def test_gradients(whole, noise, step, tolerance, rng):
     np.testing.assert_allclose(with_slope(0.0)[1], difference, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [
@@ -156,6 +160,7 @@ def test_sizes_beyond_the_factorisation(rng):
     close(jaxmt.evaluate(basis, jaxmt.least_squares(basis, x, signal(x)), x), signal(x), 1e-7)
 
 
+@pytest.mark.slow
 def test_fit_holds_no_whole_design_matrix(single):
     points = jax.ShapeDtypeStruct((10**6,), np.float32)
     text = jax.jit(jaxmt.fit).lower(REAL, points, points).as_text()

@@ -27,6 +27,7 @@ def test_round_trip(alpha):
     chex.assert_trees_all_close(back, basis, rtol=1e-13, atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @given(scale=st.floats(-1e30, 1e30), alpha=st.floats(-1e30, 1e30))
 def test_no_step_makes_a_basis_invalid(dtype, scale, alpha):

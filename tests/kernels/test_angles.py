@@ -18,6 +18,7 @@ def test_polynomials_are_right_to_rounding(dtype, rng):
     close(cis(u), waves, 2 * eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [turns, cis])
 def test_derivatives_across_the_range_reduction(function):
     check_grads(function, (np.array([0, 0.125, 0.25, np.tan(np.pi / 8), -1]),), 2, eps=1e-6)
