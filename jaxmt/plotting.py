@@ -85,7 +85,7 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
     for axes, rows in ((ax, values), (lower, values - model(points))):
         for row, colour in zip(rows, colours, strict=True):
             style: Any = {
-                "color": colour if len(rows) > 1 else "0.45",
+                "color": colour if len(rows) > 1 else "0.45" if len(points) < 500 else "0.7",
                 "markersize": 7 if len(points) < 100 else 3,
                 "alpha": 0.6,
             }
@@ -127,7 +127,7 @@ def plot(
     x = _window(basis, rows) if x is None else np.asarray(x).ravel()
     ax = _axes(ax)
     _draw(ax, x, np.asarray(evaluate(basis, rows, x)))
-    ax.set_xlabel("x")
+    ax.set(xlabel="x", ylabel=ax.get_ylabel() or "f(x)")
     return ax
 
 

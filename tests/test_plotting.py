@@ -17,6 +17,7 @@ def test_plot_finds_the_function_and_dashes_its_imaginary_part():
         jaxmt.plot(BASIS, jaxmt.expand(BASIS, lambda x: (1 + 2j) * gaussian(x / 2 - 790)), ax) is ax
     )
     (x, real), (_, imaginary) = (line.get_data() for line in ax.lines)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "f(x)")
     assert 1570 < x[0] < 1577 < 1583 < x[-1] < 1590
     close(real + 1j * imaginary, (1 + 2j) * gaussian(x / 2 - 790), 1e-9)
 

@@ -66,14 +66,19 @@ def fit(
 
     Args:
         basis: The start, and the leaves that are not learned.
-        x, y, weights, smoothing, axis: As for `least_squares`.
+        x: Points of shape (points,).
+        y: Data of shape (..., points).
         learn: Any of "lam", "center", "scale", "alpha", "omega" and "delta".
+        weights: As for `least_squares`.
+        smoothing: As for `least_squares`.
         background: The degree of a polynomial that is fitted along with the expansion.
         errors: Keep the covariance, for `standard_error`. `y` must be one row.
         optimizer: An optax optimiser, in place of Levenberg–Marquardt. It sees the loss
-            over Σ weights·|y|², and parameters that are free of units and start at 0.
+            over Σ weights·|y|², and parameters that are free of units and start at 0. It
+            must need only the loss and its gradient, so not `lookahead` or `contrib.sophia`.
         steps: At most this many. The default is 100, or 1000 with an optimiser.
         progress: Show a progress bar. Needs tqdm.
+        axis: The axis of `y` that holds the points.
 
     >>> x = jnp.linspace(1560, 1600, 200)
     >>> result = jaxmt.fit(jaxmt.MalmquistTakenaka(2, real=True), x, 1 / (4 + (x - 1580) ** 2))

@@ -7,7 +7,9 @@ from oracles import close, lorentzian
 
 import jaxmt
 
-LINE, T = jaxmt.MalmquistTakenaka(2, 1j, real=True), np.linspace(-10, 10, 100)
+with jax.enable_x64(False):
+    LINE = jaxmt.MalmquistTakenaka(2, 1j, real=True)
+T = np.linspace(-10, 10, 100)
 X, Y = 5.123456789e9 + 256 * T, lorentzian(T)
 
 
