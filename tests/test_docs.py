@@ -12,23 +12,35 @@ import pytest
 import jaxmt
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
-def examples(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def blocks(page, language="python"):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
-@pytest.mark.slow_except("README.md")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run_and_their_assertions_hold(page):
-    code = examples(page)
-    assert "assert " in code
+def run(page):
+    code = blocks(page)
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, page.name, "exec", dont_inherit=True), {"__name__": __name__})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_readme_shows_what_its_example_prints(capsys):
+    run(README)
+    printed = capsys.readouterr().out
+    assert printed == blocks(README, "text")
+    pairs = re.findall(r"(\S+), exact (\S+)", printed)
+    assert pairs and all(ours == exact for ours, exact in pairs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(blocks, MANUAL)), ids=lambda page: page.name)
+def test_examples_run_and_their_assertions_hold(page):
+    assert "assert " in blocks(page)
+    run(page)
+
+
+@pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https)([^)#]+)", page.read_text("utf-8"))
     assert all((page.parent / target).exists() for target in targets)
@@ -36,7 +48,12 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in jaxmt.__all__ if f"`{name}" not in reference] == []
+    assert sorted(re.findall(r"^::: jaxmt\.(\w+)$", reference, re.MULTILINE)) == jaxmt.__all__
+
+
+def test_every_notebook_is_listed():
+    listed = re.findall(r"\w+\.ipynb", (ROOT / "docs/notebooks.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
 def test_the_demonstration():
