@@ -22,7 +22,7 @@ from jaxmt.verb import coefficient_verb, in_form, real_array, verb
 
 
 def indices(basis: Basis) -> np.ndarray:
-    """The index n of each coefficient. In the real form each n ≥ 0 comes twice.
+    """The index n of each coefficient, in NumPy. In the real form each n ≥ 0 comes twice.
 
     >>> jaxmt.indices(jaxmt.MalmquistTakenaka(4))
     array([-2, -1,  0,  1])
@@ -47,6 +47,8 @@ def nodes(basis: Orthonormal) -> Array:
 @verb
 def weights(basis: Orthonormal) -> Array:
     """The weights w with ∫ f·conj(g) dx = Σ w·f·conj(g) at the nodes, for f and g in the span.
+
+    A few can be negative for Fourier–Laguerre and Paley–Wiener.
 
     >>> print(jaxmt.weights(jaxmt.MalmquistTakenaka(2, lam=1j)).round(4))
     [3.1416 3.1416]
@@ -169,7 +171,7 @@ def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array
 
 
 def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[AnyBasis, Array]:
-    """The basis of another size, and the coefficients padded with zeros or cut.
+    """`(basis, coeffs)` at another size, padded with zeros or cut.
 
     >>> print(jaxmt.resize(jaxmt.MalmquistTakenaka(2), [1.0, 2.0], 4)[1])
     [0. 1. 2. 0.]
@@ -185,7 +187,7 @@ def _resize(basis: Basis, coeffs: Array, size: int, axis: int) -> Array:
 
 
 def to_complex(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
-    """The same function in the complex form of the basis.
+    """`(basis, coeffs)` of the same function in the complex form.
 
     >>> jaxmt.to_complex(jaxmt.MalmquistTakenaka(2, real=True), [1.0, 0.0])[0]
     MalmquistTakenaka(2, lam=0.5j)
@@ -200,7 +202,7 @@ def _to_complex(basis: Basis, coeffs: Array, axis: int) -> Array:
 
 
 def to_real(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
-    """The real part of the function, in the real form. An odd size grows by one.
+    """`(basis, coeffs)` of the real part, in the real form. An odd size grows by one if it must.
 
     >>> jaxmt.to_real(jaxmt.MalmquistTakenaka(3), [1j, 0, 2])[0]
     MalmquistTakenaka(4, lam=0.5j, real=True)

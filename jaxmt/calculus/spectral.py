@@ -74,7 +74,7 @@ def fourier(basis: Spectrum, coeffs: Array, xi: Data, axis: int = -1) -> Array:
 def fractional_laplacian(
     basis: Basis, coeffs: Data, s: Data, axis: int = -1
 ) -> tuple[FourierLaguerre, Array]:
-    """(−d²/dx²)ˢ f, the multiplier |ξ|^(2s). Exact, in O(size·log size).
+    """`(basis, coeffs)` of (−d²/dx²)ˢ f, the multiplier |ξ|^(2s). Exact, in O(size·log size).
 
     The result lies in the Fourier–Laguerre basis of the same size with α + 4s, which must
     be in (−1, 20]. For Malmquist–Takenaka (α = 0) and Fourier–Laguerre without `omega`

@@ -1,4 +1,7 @@
-"""Moving the leaves of a basis downhill: by Levenberg–Marquardt, or by an optax optimiser."""
+"""Moving the leaves of a basis downhill: by Levenberg–Marquardt, or by an optax optimiser.
+
+Optax has no Levenberg–Marquardt, and that of Optimistix would make Equinox a dependency.
+"""
 
 import contextlib
 import math

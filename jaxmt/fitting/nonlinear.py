@@ -54,12 +54,13 @@ def fit(
     progress: bool = False,
     axis: int = -1,
 ) -> Fit[AnyBasis]:
-    """Minimise the loss of `least_squares` over leaves of the basis too.
+    """Minimise the loss of `least_squares` over leaves of the basis too, and return a `Fit`.
 
     It starts from the given basis or from one placed on the data, whichever is better,
     and never ends worse. So the poles of a `MultiPole` need no guess. Rows of `y` share the
     result; for one basis per row, use `jax.vmap`. Derivatives are those of the minimum, so they
-    hold if `converged`. A step costs about as much as `least_squares`.
+    hold if `converged`. The units of x and y do not matter. A step costs about as much as
+    `least_squares`.
 
     Points × size is at most 2²⁶, unless only λ is learnt, for a Malmquist–Takenaka,
     Fourier–Laguerre or Hermite basis, with no `background`, `errors` or automatic smoothing.
