@@ -19,6 +19,7 @@ from oracles import close, largest_tensor, random
 import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
 
+EARLIER_JAX = jax.__version_info__ < (0, 12, 1)
 BASES = {
     "MT": lambda: MalmquistTakenaka(12, 0.1 + 2j, real=True),
     "twisted": lambda: MalmquistTakenaka(11, 0.1 + 2j, omega=0.2),
@@ -210,11 +211,17 @@ def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
     results, collectives = on_mesh(job, args, specs)
     agree(results, jax.jit(job)(*args))
     needs_all = name == "errors" or (family, name) == ("poles", "fit")
+    needs_all |= name == "schrodinger" and EARLIER_JAX  # which gathers before an FFT
     assert needs_all or collectives <= {"all-reduce"}
 
 
+NO_SHARDED_QR = pytest.mark.xfail(EARLIER_JAX, reason="JAX cannot lower `vmap(qr)` on this axis")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["evaluate", pytest.param("fit", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "name", ["evaluate", pytest.param("fit", marks=[pytest.mark.exhaustive, NO_SHARDED_QR])]
+)
 def test_vmap_along_an_explicit_axis(name, rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
     axes, specs = {
