@@ -82,10 +82,11 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
 
     ax = _axes(ax)
     lower, colours = _below(ax), _draw(ax, fine, model(fine), zorder=3)
+    grey = "0.45" if len(points) < 500 else "0.7"  # dense dots would hide the curve
     for axes, rows in ((ax, values), (lower, values - model(points))):
         for row, colour in zip(rows, colours, strict=True):
             style: Any = {
-                "color": colour if len(rows) > 1 else "0.45" if len(points) < 500 else "0.7",
+                "color": colour if len(rows) > 1 else grey,
                 "markersize": 7 if len(points) < 100 else 3,
                 "alpha": 0.6,
             }

@@ -1,6 +1,9 @@
-"""Which cases CI leaves to `pytest -m exhaustive`."""
+"""Which cases CI leaves to `pytest -m exhaustive`, and which depend on the version of JAX."""
 
+import jax
 import pytest
+
+EARLIER_JAX = jax.__version_info__ < (0, 12, 1)  # gathers before an FFT, and cannot shard a QR
 
 
 def variant(*values):

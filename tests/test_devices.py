@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from marks import EARLIER_JAX
 from oracles import close, random
 from verbs import VERBS, verbs_for
 
@@ -84,7 +85,7 @@ def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
     runs = [
         (jax.shard_map(verb, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows), set())
     ]
-    if jax.__version_info__ >= (0, 12, 1):  # earlier ones gather before an FFT
+    if not EARLIER_JAX:
         # Under `jit`, a batch of fits is one loop, whose devices must agree when to stop.
         runs.append((verb, {"all-reduce"} if name == "fit" else set()))
     for function, allowed in runs:

@@ -14,12 +14,12 @@ import pytest
 from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from marks import EARLIER_JAX
 from oracles import close, largest_tensor, random
 
 import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
 
-EARLIER_JAX = jax.__version_info__ < (0, 12, 1)
 BASES = {
     "MT": lambda: MalmquistTakenaka(12, 0.1 + 2j, real=True),
     "twisted": lambda: MalmquistTakenaka(11, 0.1 + 2j, omega=0.2),
@@ -211,8 +211,8 @@ def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
     results, collectives = on_mesh(job, args, specs)
     agree(results, jax.jit(job)(*args))
     needs_all = name == "errors" or (family, name) == ("poles", "fit")
-    needs_all |= name == "schrodinger" and EARLIER_JAX  # which gathers before an FFT
-    assert needs_all or collectives <= {"all-reduce"}
+    before_fft = {"all-gather"} if name == "schrodinger" and EARLIER_JAX else set()
+    assert needs_all or collectives <= {"all-reduce"} | before_fft
 
 
 NO_SHARDED_QR = pytest.mark.xfail(EARLIER_JAX, reason="JAX cannot lower `vmap(qr)` on this axis")
