@@ -1,5 +1,6 @@
 """What a release stored still opens and means the same. Never rewrite the stored files."""
 
+import functools
 import importlib
 import pickle
 import re
@@ -10,55 +11,68 @@ import jax
 import numpy as np
 import pytest
 from oracles import close
-from releases.write import named_leaves, numbers, objects
+from releases.write import OBJECTS, named_leaves, numbers
 
 import jaxmt
 
-FOLDER = Path(__file__).parent / "format_1"
-NUMBERS = dict(np.load(FOLDER / "numbers.npz"))
+FOLDERS = {name: Path(__file__).parent / name for name in OBJECTS}
+NUMBERS = {name: dict(np.load(folder / "numbers.npz")) for name, folder in FOLDERS.items()}
+every_release = pytest.mark.parametrize("release", FOLDERS)
 
 
-@pytest.fixture(scope="module")
-def fresh():
-    return objects()
+@functools.cache
+def fresh(release):
+    return OBJECTS[release]()
 
 
-@pytest.fixture(scope="module")
-def opened(fresh):
-    blank = jax.tree.map(jax.numpy.zeros_like, fresh)
-    leaves = np.load(FOLDER / "leaves.npz")
+@functools.cache
+def opened(release):
+    folder, blank = FOLDERS[release], jax.tree.map(jax.numpy.zeros_like, fresh(release))
+    leaves = np.load(folder / "leaves.npz")
     return {
-        "pickle": pickle.loads((FOLDER / "objects.pickle").read_bytes()),
-        "by order": equinox.tree_deserialise_leaves(FOLDER / "leaves.eqx", blank),
+        "pickle": pickle.loads((folder / "objects.pickle").read_bytes()),
+        "by order": equinox.tree_deserialise_leaves(folder / "leaves.eqx", blank),
         "by name": jax.tree.map_with_path(
             lambda path, _: jax.numpy.asarray(leaves[jax.tree_util.keystr(path)]), blank
         ),
     }
 
 
-@pytest.mark.parametrize("name", NUMBERS)
-def test_stored_objects_give_the_numbers_that_they_gave(name, opened, fresh):
-    for stored in opened.values():
-        assert jax.tree.structure(stored[name]) == jax.tree.structure(fresh[name])
-        close(numbers(stored[name]), NUMBERS[name], 1e-13 * abs(NUMBERS[name]).max())
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in NUMBERS for name in NUMBERS[r]])
+def test_stored_objects_give_the_numbers_that_they_gave(release, name):
+    expected = NUMBERS[release][name]
+    for stored in opened(release).values():
+        assert jax.tree.structure(stored[name]) == jax.tree.structure(fresh(release)[name])
+        close(numbers(stored[name]), expected, 1e-13 * abs(expected).max())
 
 
-def test_leaves_keep_their_names_order_shapes_and_types(opened, fresh):
+@every_release
+def test_leaves_keep_their_names_order_shapes_and_types(release):
     def layout(leaves):
         return [(name, leaf.shape, leaf.dtype) for name, leaf in leaves.items()]
 
-    for tree in (fresh, opened["pickle"]):
-        assert layout(named_leaves(tree)) == layout(np.load(FOLDER / "leaves.npz"))
+    for tree in (fresh(release), opened(release)["pickle"]):
+        assert layout(named_leaves(tree)) == layout(np.load(FOLDERS[release] / "leaves.npz"))
 
 
-def test_module_paths_of_public_names_import_and_unpickle():
-    text = (FOLDER / "names.pickle").read_bytes()
-    assert all(value is getattr(jaxmt, name) for name, value in pickle.loads(text).items())
+@pytest.mark.parametrize("name", ["fit_of_lines", "fit_of_causal_lines", "fit_of_alpha"])
+def test_a_new_fit_has_the_coefficients_and_errors_of_the_stored_one(name):
+    release = "format_1_poles"
+    close(numbers(fresh(release)[name]), NUMBERS[release][name], 1e-3)
+
+
+@every_release
+def test_module_paths_of_public_names_import_and_unpickle(release):
+    def public(name):
+        return getattr(jaxmt if name in jaxmt.__all__ else jaxmt.bases, name)
+
+    text = (FOLDERS[release] / "names.pickle").read_bytes()
+    assert all(value is public(name) for name, value in pickle.loads(text).items())
     paths = re.findall(r"c(jaxmt\S*)\n(\w+)\n", text.decode())
-    assert ("jaxmt.regression", "least_squares") in paths
+    assert {("jaxmt.regression", "least_squares"), ("jaxmt.bases.leaves", "Leaf")} & {*paths}
     for module, name in paths:
-        assert getattr(importlib.import_module(module), name) is getattr(jaxmt, name)
+        assert getattr(importlib.import_module(module), name) is public(name)
         by_attribute = jaxmt
         for part in [*module.split(".")[1:], name]:
             by_attribute = getattr(by_attribute, part)
-        assert by_attribute is getattr(jaxmt, name)
+        assert by_attribute is public(name)

@@ -2,9 +2,9 @@
 
 Run it against a checkout of the release, and never overwrite a folder:
 
-    PYTHONPATH=RELEASE python tests/releases/write.py tests/releases/format_1
+    PYTHONPATH=RELEASE python tests/releases/write.py tests/releases/FOLDER
 
-Format 1 is commit 68eab3c.
+`format_1` is from commit 68eab3c. `format_1_poles` is from 0586619, which added to that format.
 """
 
 import pickle
@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 import equinox
+import flax.serialization
 import jax
 import numpy as np
 
@@ -20,7 +21,7 @@ import jaxmt
 X = np.array([-7.0, -0.4, 0.3, 1.1, 30.0])
 
 
-def objects():
+def first_objects():
     x = np.linspace(-9, 9, 41)
     line = jaxmt.MalmquistTakenaka(2, real=True)
     return {
@@ -38,6 +39,31 @@ def objects():
     }
 
 
+def added_objects():
+    x, lam = np.linspace(-9, 9, 61), np.array([-2 + 1j, 3 + 0.5j])
+    lines = (np.array([[1], [0.5j]]) / (1 - 1j * (x - lam.real[:, None]) / lam.imag[:, None])).sum(
+        0
+    )
+    y, pair = lines + 3 + 0.1 * x + 0.01 * np.sin(99 * x**3), jaxmt.MultiPole(4, lam, real=True)
+    power_law = jaxmt.FourierLaguerre(2, 0.5, real=True)
+    options = {"background": 1, "errors": True}
+    return {
+        "poles": jaxmt.MultiPole(8, lam),
+        "poles_real": jaxmt.MultiPole(12, lam.conj(), real=True),
+        "poles_causal": jaxmt.MultiPole(6, lam, causal=True),
+        "hermite_real": jaxmt.Hermite(5, 1 + 2j, real=True),
+        "fit_of_lines": jaxmt.fit(pair, x, y.real, **options),
+        "fit_of_causal_lines": jaxmt.fit(jaxmt.MultiPole(2, lam, causal=True), x, y, **options),
+        "fit_of_alpha": jaxmt.fit(power_law, x, y.real, learn=("lam", "alpha"), **options),
+        "fit_by_columns": jaxmt.fit(pair, x, np.outer(y.real, [1, 2]), background=2, axis=0),
+        "from_samples": jaxmt.from_samples(x, y.real, background=1),
+        "from_causal_samples": jaxmt.from_samples(x, y, causal=True, background=1),
+    }
+
+
+OBJECTS = {"format_1": first_objects, "format_1_poles": added_objects}
+
+
 def ramp(size, real):
     return np.cos(np.arange(size)) + (0 if real else 1j * np.sin(2 * np.arange(size)))
 
@@ -46,7 +72,12 @@ def numbers(stored):
     """Results that depend on every leaf, and on the layout and phases of coefficients."""
     if isinstance(stored, jaxmt.Fit):
         basis, coeffs, loss, converged = stored
-        return np.append(jaxmt.evaluate(basis, coeffs, X), [loss, converged])
+        parts = [jaxmt.evaluate(basis, coeffs, X, stored.axis), loss, converged]
+        if stored.background is not None:
+            parts.append(stored.predict(X))
+        if stored.covariance is not None:
+            parts += jax.tree.leaves(jaxmt.standard_error(stored, lambda *both: both))
+        return np.concatenate([np.ravel(part) for part in parts])
     if isinstance(stored, jaxmt.Banded):
         return np.append(stored.todense(), stored.solve(ramp(stored.shape[0], False)))
 
@@ -54,7 +85,8 @@ def numbers(stored):
         coeffs = ramp(basis.size, basis.real)
         return jaxmt.evaluate(basis, coeffs, X), jaxmt.differentiate(basis, coeffs)
 
-    results = jax.vmap(of_basis)(stored) if stored.scale.ndim else of_basis(stored)
+    stacked = stored.scale.shape != stored.leaf_shape("scale")
+    results = jax.vmap(of_basis)(stored) if stacked else of_basis(stored)
     return np.append(*results)
 
 
@@ -63,8 +95,10 @@ def named_leaves(tree):
 
 
 def write(folder):
-    stored = objects()
+    stored = OBJECTS[folder.name]()
     public = {name: getattr(jaxmt, name) for name in jaxmt.__all__}
+    public |= {name: getattr(jaxmt.bases, name) for name in jaxmt.bases.__all__}
+    (folder / "objects.flax").write_bytes(flax.serialization.to_bytes(stored))
     with open(folder / "objects.pickle", "xb") as file:
         pickle.dump(stored, file, 4)
     with open(folder / "names.pickle", "xb") as file:
