@@ -19,6 +19,7 @@ NAMES = [
     "regression",
     "fitting",
     "measured",
+    "first_calls",
     "hilbert",
     "waves",
     "growth",
