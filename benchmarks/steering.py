@@ -1,4 +1,4 @@
-"""What each trick in `jaxmt.kernels.steering` gains: the time without it over the time with it."""
+"""What each trick in `jaxmt.backend.steering` gains: the time without it over the time with it."""
 
 from unittest import mock
 
@@ -9,7 +9,7 @@ import jaxmt
 from benchmarks.evaluation import loss
 from benchmarks.harness import header, race, random, rng, row
 from benchmarks.training import step
-from jaxmt.kernels import steering
+from jaxmt.backend import steering
 
 MT = jaxmt.MalmquistTakenaka
 

@@ -1,8 +1,7 @@
 """Functions on the whole real line, in JAX: no box and no periodic wrap."""
 
-import sys
-
 from jaxmt import old_names
+from jaxmt.approximation.adaptive import approximate
 from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.banded import Banded
 from jaxmt.bases.basis import Basis
@@ -26,15 +25,14 @@ from jaxmt.calculus import (
 )
 from jaxmt.evolution import evolve, schrodinger
 from jaxmt.fitting import (
-    Fit,
-    approximate,
     fit,
-    from_samples,
     from_unconstrained,
     least_squares,
     standard_error,
     to_unconstrained,
 )
+from jaxmt.lines.automatic import from_samples
+from jaxmt.measurements.result import Fit
 from jaxmt.plotting import plot, plot_coefficients
 from jaxmt.transforms import (
     analyze,
@@ -97,4 +95,4 @@ __all__ = [
     "weights",
 ]
 
-old_names.install(sys.modules[__name__])
+old_names.install()

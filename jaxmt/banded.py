@@ -21,10 +21,10 @@ from jaxmt.arguments.conversion import (
     is_concrete,
     parameter,
 )
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.kernels import band_solver, bands
 from jaxmt.kernels.arrays import cast
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO
@@ -55,7 +55,7 @@ class Banded:
     offsets: tuple[int, ...]
     diagonals: Array
 
-    @own_rules
+    @default_settings
     def __init__(self, offsets: Sequence[int], diagonals: Data) -> None:
         serialisation.meet_flax()
         self.offsets = tuple(integer(offset, "offsets") for offset in offsets)
@@ -115,14 +115,14 @@ class Banded:
     def __matmul__(self, other: "Banded") -> "Banded": ...
     @overload
     def __matmul__(self, other: Array | np.ndarray | Sequence[Any]) -> Array: ...
-    @own_rules
+    @default_settings
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Banded):
             self._require_shape(other)
             return _product(self, other)
         return _apply(self, *arrays(self.dtype, coeffs=other))
 
-    @own_rules
+    @default_settings
     def __add__(self, other: "Banded") -> "Banded":
         if not isinstance(other, Banded):
             raise TypeError("Only a Banded can be added to a Banded. To add a·I, use `.shift(a)`.")
@@ -132,27 +132,27 @@ class Banded:
     def __sub__(self, other: "Banded") -> "Banded":
         return self + -other
 
-    @own_rules
+    @default_settings
     def __mul__(self, factor: Data) -> "Banded":
         value = parameter(factor, "factor", self.dtype, real=False)
         return Banded.tree_unflatten(self.offsets, [self.diagonals * value])
 
     __rmul__ = __mul__
 
-    @own_rules
+    @default_settings
     def __truediv__(self, divisor: Data) -> "Banded":
         return self * (1 / parameter(divisor, "divisor", self.dtype, real=False))
 
     def __neg__(self) -> "Banded":
         return self * -1
 
-    @own_rules
+    @default_settings
     def shift(self, a: Data) -> "Banded":
         """This matrix plus a·I."""
         value = parameter(a, "a", self.dtype, real=False)
         return self + Banded.tree_unflatten((0,), [jnp.broadcast_to(value, (1, self.shape[0]))])
 
-    @own_rules
+    @default_settings
     def solve(self, rhs: Data, axis: int = -1) -> Array:
         """The x with `self @ x == rhs`, in O(size) time and memory for each row.
 
@@ -167,7 +167,7 @@ class Banded:
         )
         return unless_doubtful(solution, doubt, message)
 
-    @own_rules
+    @default_settings
     def todense(self) -> Array:
         """The full matrix. Refuses sizes above 2¹⁵."""
         if self.shape[0] > 2**15:
@@ -176,7 +176,7 @@ class Banded:
             )
         return _dense(self)
 
-    @own_rules
+    @default_settings
     def tobcoo(self) -> "BCOO":
         """The matrix in JAX's sparse format."""
         from jax.experimental.sparse import BCOO
@@ -190,7 +190,7 @@ class Banded:
         entries = jnp.concatenate(data), jnp.concatenate(places)
         return BCOO(entries, shape=self.shape, unique_indices=True)
 
-    @own_rules
+    @default_settings
     def __reduce__(self) -> tuple[Any, ...]:
         # JAX rebuilds one with any leaf, such as a stack, which the constructor would refuse.
         leaf = self.diagonals
@@ -210,7 +210,7 @@ class Banded:
 serialisation.register(Banded)
 
 
-@own_rules
+@default_settings
 def restore(offsets: tuple[int, ...], leaf: Any) -> Banded:
     """What a pickle calls. Its name and place are part of the stored format."""
     serialisation.meet_flax()

@@ -1,20 +1,46 @@
 """Module paths of earlier releases, which imports and pickles may still name."""
 
+import importlib
 import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
+
+from jaxmt.measurements.background import Background
+from jaxmt.measurements.result import Covariance
 
 _OLD_MODULES = {
-    "adaptive": ["approximate", "truncation_error"],
-    "parameters": ["from_unconstrained", "to_unconstrained"],
-    "quantum": ["schrodinger"],
-    "regression": ["least_squares"],
-    "spectral": ["cauchy", "fourier", "fractional_laplacian", "hilbert"],
+    "jaxmt.adaptive": ["approximate", "truncation_error"],
+    "jaxmt.parameters": ["from_unconstrained", "to_unconstrained"],
+    "jaxmt.quantum": ["schrodinger"],
+    "jaxmt.regression": ["least_squares"],
+    "jaxmt.spectral": ["cauchy", "fourier", "fractional_laplacian", "hilbert"],
+    "jaxmt.fitting.adaptive": ["approximate"],
+    "jaxmt.fitting.background": ["Background"],
+    "jaxmt.fitting.errors": ["standard_error"],
+    "jaxmt.fitting.result": ["Covariance", "Fit"],
+    "jaxmt.fitting.tables": ["from_samples"],
 }
+_ONCE_IN_FITTING = ["Fit", "approximate", "from_samples"]
 
 
-def install(package: ModuleType) -> None:
+def _fill(module: ModuleType, names: list[str]) -> None:
+    known = vars(sys.modules["jaxmt"]) | {"Background": Background, "Covariance": Covariance}
+    vars(module).update({name: known[name] for name in names})
+
+
+class _Importer(MetaPathFinder, Loader):
+    def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(fullname, self) if fullname in _OLD_MODULES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        _fill(module, _OLD_MODULES[module.__name__])
+
+
+def install() -> None:
     """Give the package those modules, with the public names that they held."""
-    for old, names in _OLD_MODULES.items():
-        module = ModuleType(f"{package.__name__}.{old}")
-        vars(module).update({name: getattr(package, name) for name in names})
-        vars(package)[old] = sys.modules[module.__name__] = module
+    sys.meta_path.append(_Importer())
+    _fill(sys.modules["jaxmt.fitting"], _ONCE_IN_FITTING)
+    for name in _OLD_MODULES:
+        importlib.import_module(name)

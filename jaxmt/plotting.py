@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.checks import check_samples
-from jaxmt.fitting.result import Fit
-from jaxmt.kernels.settings import own_rules
+from jaxmt.measurements.checks import check_samples
+from jaxmt.measurements.result import Fit
 from jaxmt.transforms import evaluate, indices
 from jaxmt.verb import coefficients, convert
 
@@ -99,7 +99,7 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
     return ax
 
 
-@own_rules
+@default_settings
 def plot(
     basis: Basis | Fit,
     coeffs: Data | None = None,
@@ -132,7 +132,7 @@ def plot(
     return ax
 
 
-@own_rules
+@default_settings
 def plot_coefficients(basis: Basis, coeffs: Data, ax: "Axes | None" = None) -> "Axes":
     """Draw |cₙ| against n on a logarithmic scale, which shows how well f is resolved.
 

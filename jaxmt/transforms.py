@@ -10,14 +10,14 @@ from jax import Array
 from jaxmt.arguments.axes import at_points, axis_last
 from jaxmt.arguments.conversion import Data, integer
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.loops import in_chunks
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import MAX_ORDER, AnyBasis, Basis, Method, require_basis
 from jaxmt.bases.capabilities import Local, Orthonormal, RealForm
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import norm_share
-from jaxmt.kernels.loops import in_chunks
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficient_verb, in_form, real_array, verb
 
 
@@ -99,7 +99,7 @@ def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     return basis.synthesize(coeffs)
 
 
-@own_rules
+@default_settings
 def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     """The coefficients of a vectorised function, which may return leading batch axes.
 

@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxmt.arguments.axes import axis_back, axis_last
 from jaxmt.arguments.conversion import Data, are_ready, arrays, integer, require_real
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import AnyBasis, Basis, require_basis
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 
 Rest = ParamSpec("Rest")
 Result = TypeVar("Result", covariant=True)
@@ -85,7 +85,7 @@ def verb(body: Callable[Concatenate[AnyBasis, Rest], Result]) -> Verb[Rest, Resu
     program.__name__ = program.__qualname__ = body.__name__
     compiled = jax.jit(program, static_argnums=0)
 
-    @own_rules
+    @default_settings
     @functools.wraps(body)
     def call(*args: Any, **kwargs: Any) -> Result:
         passed = dict(zip(positional, args, strict=False), **kwargs)

@@ -9,13 +9,16 @@ import jaxmt
 
 PACKAGE = Path(jaxmt.__file__).parent
 LAYERS = [
+    {"backend"},
     {"kernels"},
     {"arguments"},
     {"bases"},
     {"verb"},
     {"transforms", "banded"},
     {"calculus"},
-    {"fitting", "evolution"},
+    {"measurements", "approximation", "evolution"},
+    {"lines"},
+    {"fitting"},
     {"plotting"},
     {"old_names"},
     {"__init__"},

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.arguments.conversion import all_finite, arrays, describe, is_concrete
-from jaxmt.kernels.settings import users_rules
+from jaxmt.backend.settings import under_users_settings
 
 
 def sample(
@@ -18,7 +18,9 @@ def sample(
 
     If `constant`, a scalar stands for the same value everywhere.
     """
-    (result,) = arrays(x.dtype, **{f"the result of {name}": users_rules(function, x, *values)})
+    (result,) = arrays(
+        x.dtype, **{f"the result of {name}": under_users_settings(function, x, *values)}
+    )
     if constant and not result.ndim:
         return jnp.broadcast_to(result, x.shape)
     if result.shape[-1:] != x.shape:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmt.arguments.conversion import describe
+from jaxmt.backend.loops import in_chunks
 from jaxmt.bases.parameters import Parameters
 from jaxmt.kernels import bands, factorisations
 from jaxmt.kernels.arrays import as_complex, matmul, pad
-from jaxmt.kernels.loops import in_chunks
 
 MAX_ORDER = 32  # Compile time grows with its square, and rounding errors with size^order.
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxmt.arguments.conversion import all_finite, is_concrete
+from jaxmt.backend.loops import scan
 from jaxmt.bases.capabilities import Local
 from jaxmt.bases.weighted import Weighted
 from jaxmt.kernels.arrays import as_complex, epsilon, pad, phases
-from jaxmt.kernels.loops import scan
 
 
 class Chromatic(Weighted, Local):

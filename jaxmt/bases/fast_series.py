@@ -6,11 +6,11 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.loops import extent, in_chunks
 from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import RealForm
 from jaxmt.kernels.arrays import matmul
-from jaxmt.kernels.deferred import Job, deferred
-from jaxmt.kernels.loops import extent, in_chunks
 
 # What a gathered number costs, in arithmetic operations. A GPU fetches a whole sector of memory
 # for it, and a TPU takes one at a time. These are estimates, and not measurements.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend import steering
 from jaxmt.bases.capabilities import RealForm
-from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to, times
 from jaxmt.kernels.bands import Bands, on_pairs
 

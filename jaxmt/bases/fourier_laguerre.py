@@ -11,13 +11,14 @@ from jax import Array
 from scipy.fft import next_fast_len
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend import steering
+from jaxmt.backend.deferred import Job
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.leaves import Interval
 from jaxmt.bases.single_pole import SinglePole, envelope
-from jaxmt.kernels import connection, graded_rule, steering
+from jaxmt.kernels import connection, graded_rule
 from jaxmt.kernels.angles import cis, turns
 from jaxmt.kernels.arrays import cast, counting, matmul, times
-from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.recurrences import szego
 from jaxmt.kernels.series import fourier_series
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.loops import in_chunks
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal, Spectrum, WiderSlopes
 from jaxmt.bases.leaves import Leaf
 from jaxmt.kernels import bands, factorisations
 from jaxmt.kernels.angles import cis, standardise
 from jaxmt.kernels.arrays import as_complex, cast, counting, matmul, pad, powers_of_i, times
-from jaxmt.kernels.loops import in_chunks
 from jaxmt.kernels.powers import divide, inverse_root
 
 

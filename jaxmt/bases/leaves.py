@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.kernels.arrays import Table, epsilon
+from jaxmt.kernels.arrays import AnyArray, epsilon
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Leaf:
         """The condition on a finite value, for an error message."""
         return f"-inf < {name} < inf"
 
-    def holds(self, value: Table) -> Table:
+    def holds(self, value: AnyArray) -> AnyArray:
         """Whether a finite value is in range. NumPy input stays on the host."""
         return value == value
 
@@ -48,7 +48,7 @@ class Scale(Leaf):
     def rule(self, name: str) -> str:
         return f"{name} != 0"
 
-    def holds(self, value: Table) -> Table:
+    def holds(self, value: AnyArray) -> AnyArray:
         return value != 0
 
     def to_free(self, value: Array) -> Array:
@@ -72,7 +72,7 @@ class Interval(Leaf):
     def rule(self, name: str) -> str:
         return f"{self.low:g} < {name} <= {self.high:g}"
 
-    def holds(self, value: Table) -> Table:
+    def holds(self, value: AnyArray) -> AnyArray:
         return (value > self.low) & (value <= self.high)
 
     def to_free(self, value: Array) -> Array:

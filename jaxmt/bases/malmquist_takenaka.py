@@ -9,23 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend import steering
+from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.loops import extent, in_chunks
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Spectrum
 from jaxmt.bases.leaves import Leaf
-from jaxmt.bases.lines import Lines
+from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.bases.single_pole import SinglePole, envelope
-from jaxmt.kernels import steering
 from jaxmt.kernels.angles import cis, polar, turns
 from jaxmt.kernels.arrays import cast, counting, matmul, pad_to, powers_of_i, times
-from jaxmt.kernels.deferred import Job, deferred
-from jaxmt.kernels.loops import extent, in_chunks
 from jaxmt.kernels.series import difference_quotient, fourier_series
-from jaxmt.kernels.settings import own_rules
 
 _ROOT_PI = math.sqrt(math.pi)
 
 
-class MalmquistTakenaka(SinglePole, Lines, FastGram):
+class MalmquistTakenaka(SinglePole, PoleSequence, FastGram):
     """The Malmquist–Takenaka functions: rational, orthonormal, and transformed by one FFT.
 
     φₙ(x) = (π|σ|)^(−1/2)·iⁿ·exp(iωx)·(1 + it)^(n+δ)/(1 − it)^(n+δ+1), with t = (x − μ)/σ.
@@ -234,7 +234,7 @@ def _waves(form: MalmquistTakenaka, envelope: Array, u: Array) -> Array:
 
 
 @_waves.defjvp
-@own_rules
+@default_settings
 def _waves_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each mode changes by a multiple of itself."""
     (form, envelope, u), (_, denvelope, du) = primals, tangents

@@ -15,10 +15,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.accuracy import CURES, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
+from jaxmt.backend import steering
+from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.loops import extent, in_chunks
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.capabilities import PoleSlopes, Spectrum
 from jaxmt.bases.fast_series import FastSeries
-from jaxmt.bases.lines import Lines
-from jaxmt.kernels import bands, blaschke, panels, steering
+from jaxmt.bases.pole_sequence import PoleSequence
+from jaxmt.kernels import bands, blaschke, panels
 from jaxmt.kernels.angles import cis, polar, standardise
 from jaxmt.kernels.arrays import (
     cast,
@@ -32,15 +36,12 @@ from jaxmt.kernels.arrays import (
     times,
 )
 from jaxmt.kernels.blaschke import Points
-from jaxmt.kernels.deferred import Job, deferred
-from jaxmt.kernels.loops import extent, in_chunks
 from jaxmt.kernels.series import fourier_series, power_series
-from jaxmt.kernels.settings import own_rules
 
 MAX_POLES = 128
 
 
-class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
+class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
     """The Malmquist–Takenaka system with K poles, for features at many places and scales.
 
     φₙ(x) = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ), with tₖ = (x − μₖ)/σₖ,
@@ -62,7 +63,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
     static_fields = ("size", "real", "causal", "pole_count")
     pole_count: int
 
-    @own_rules
+    @default_settings
     def __init__(self, size: int, lam: Data, *, real: bool = False, causal: bool = False) -> None:
         (poles,) = arrays(float, lam=lam)
         if poles.ndim != 1 or not 1 <= len(poles) <= MAX_POLES:
@@ -297,7 +298,7 @@ class MultiPole(Lines, Spectrum, PoleSlopes, FastSeries):
 _fourier = jax.custom_jvp(MultiPole._transform)
 
 
-@own_rules
+@default_settings
 def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each derivative is the transform of another series. Those of the panels would not settle.
 

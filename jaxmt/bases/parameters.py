@@ -13,10 +13,10 @@ from jax.typing import DTypeLike
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.accuracy import CURES, rounding_of, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concrete, parameter
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.leaves import Leaf, Scale
 from jaxmt.bases.tree import Tree
 from jaxmt.kernels.arrays import epsilon, real_dtype, times
-from jaxmt.kernels.settings import own_rules
 
 
 class Parameters(Tree):
@@ -31,7 +31,7 @@ class Parameters(Tree):
     center: Array
     scale: Array
 
-    @own_rules
+    @default_settings
     def initialise(self, size: int, lam: Data, *, real: bool = False, **fields: Any) -> None:
         """Check and store what a user passed to the constructor."""
         serialisation.meet_flax()
@@ -78,7 +78,7 @@ class Parameters(Tree):
         """Refuse a size, from 1 to `max_size`, that this basis cannot have."""
 
     @property
-    @own_rules
+    @default_settings
     def lam(self) -> Array:
         """λ = center + i·scale."""
         return self.center + 1j * self.scale
@@ -89,7 +89,7 @@ class Parameters(Tree):
         dtype: Any = getattr(self.scale, "dtype", None)
         return dtype if dtype in (np.float32, np.float64) else jnp.result_type(float)
 
-    @own_rules
+    @default_settings
     def replace(self, **changes: Any) -> Self:
         """A checked copy with other constructor arguments, or another `center` or `scale`.
 
@@ -159,7 +159,7 @@ class Parameters(Tree):
         t = np.sinh(np.linspace(-7, 7, 4001))[:, None] / 4
         return np.unique(np.asarray(self.center, float) + np.asarray(self.scale, float) * t)
 
-    @own_rules
+    @default_settings
     def __repr__(self) -> str:
         def plain(name: str, leaf: Any) -> Any:
             if not isinstance(leaf, Array | np.ndarray | np.number | float):

@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.deferred import Job
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, PoleSlopes, RealForm, Refinable
 from jaxmt.bases.fast_series import FastSeries
@@ -24,11 +26,9 @@ from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
 from jaxmt.kernels import bands, connection
 from jaxmt.kernels.angles import cis, turns
 from jaxmt.kernels.arrays import cast, pad, phases, times
-from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.powers import divide, one_sided_power, relative
 from jaxmt.kernels.recurrences import laguerre
 from jaxmt.kernels.series import power_series
-from jaxmt.kernels.settings import own_rules
 
 
 def envelope(t: Array, alpha: Array | None) -> Array:
@@ -147,7 +147,7 @@ def _evaluate(basis: SinglePole, coeffs: Array, x: Array, method: Method) -> Arr
     return FastSeries.evaluate(basis, coeffs, x, method)
 
 
-@own_rules
+@default_settings
 def _evaluate_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Shifting and stretching a series are tridiagonal maps of its coefficients.
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.conversion import identity, is_concrete
-from jaxmt.kernels.settings import own_rules
+from jaxmt.backend.settings import default_settings
 
 _PICKLE_FORMAT = 1
 
@@ -80,7 +80,7 @@ class Tree:
     def __delattr__(self, name: str) -> None:
         raise AttributeError("A basis is immutable.")
 
-    @own_rules
+    @default_settings
     def __getstate__(self) -> dict[str, Any]:
         # NumPy leaves keep a pickle independent of JAX's internals.
         fields = {name: getattr(self, name) for name in (*self.static_fields, *self.leaf_fields)}
@@ -90,7 +90,7 @@ class Tree:
         }
         return {"format": _PICKLE_FORMAT, **stored}
 
-    @own_rules
+    @default_settings
     def __setstate__(self, state: dict[str, Any]) -> None:
         serialisation.meet_flax()
         if state["format"] > _PICKLE_FORMAT:

@@ -15,12 +15,12 @@ from jax import Array
 
 from jaxmt.arguments.conversion import Data, require_real
 from jaxmt.arguments.functions import require_callable
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.frame import FramedSpectrum
 from jaxmt.kernels.arrays import cast, phases, times
 from jaxmt.kernels.measures import ORDER, Measure, discretise
 from jaxmt.kernels.oscillatory import fourier_integrals
 from jaxmt.kernels.recurrences import three_term
-from jaxmt.kernels.settings import own_rules
 
 Result = TypeVar("Result")
 
@@ -39,7 +39,7 @@ def set_up(job: Callable[[], Result]) -> Result:
     JAX keeps both its traces and its precision per thread, so a new one starts clean.
     """
 
-    @own_rules
+    @default_settings
     def run() -> Result:
         with jax.enable_x64(True), jax.default_device(_host()), np.errstate(all="ignore"):
             return job()

@@ -4,9 +4,10 @@ import jax
 from jax import Array
 
 from jaxmt.arguments.conversion import integer
+from jaxmt.backend import steering
 from jaxmt.banded import Banded, from_bands
 from jaxmt.bases.basis import MAX_ORDER, Basis
-from jaxmt.kernels import bands, steering
+from jaxmt.kernels import bands
 from jaxmt.verb import coefficient_verb, verb
 
 

@@ -8,15 +8,15 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import unless_doubtful
 from jaxmt.arguments.axes import axis_back, common_shape
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.capabilities import Rational
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficient_verb, coefficients, real_array, verb
 
 
-@own_rules
+@default_settings
 def integrate(
     basis: Basis, coeffs: Data, lower: Data = -math.inf, upper: Data = math.inf, axis: int = -1
 ) -> Array:

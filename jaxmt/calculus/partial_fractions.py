@@ -6,14 +6,14 @@ from jax import Array, lax
 
 from jaxmt.arguments.axes import axis_back
 from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.lines import Lines
+from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficients, verb
 
 
-@own_rules
+@default_settings
 def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     """The complex Aₖ with f = Σ Aₖ/(1 − itₖ), or the real part of that in the real form.
 
@@ -38,7 +38,7 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
 
 
 @verb
-def _amplitudes(basis: Lines, coeffs: Data, axis: int) -> tuple[Array, Array, Array]:
+def _amplitudes(basis: PoleSequence, coeffs: Data, axis: int) -> tuple[Array, Array, Array]:
     if not (basis.real or basis.causal):
         raise ValueError(
             "`amplitudes` needs the real or the causal form: the complex one has two lines for "

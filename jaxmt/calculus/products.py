@@ -13,11 +13,11 @@ from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import common_axis
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Rational, Refinable
 from jaxmt.kernels.arrays import norm_share, times
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import coefficients, convert, in_form, verb
 
 
@@ -55,7 +55,7 @@ def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
     return jnp.moveaxis(by_rows(product, basis, rows), -1, axis)
 
 
-@own_rules
+@default_settings
 def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
     """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
 

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import tolerable, unless_doubtful
 from jaxmt.arguments.axes import at_points
 from jaxmt.arguments.conversion import Data, is_concrete, parameter
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, Spectrum
 from jaxmt.bases.fourier_laguerre import FourierLaguerre
 from jaxmt.kernels.arrays import as_complex, epsilon, times
-from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficient_verb, convert, real_array
 
 _ALPHA = FourierLaguerre.leaf_fields["alpha"]
@@ -70,7 +70,7 @@ def fourier(basis: Spectrum, coeffs: Array, xi: Data, axis: int = -1) -> Array:
     return at_points(lambda xi: basis.fourier(coeffs, xi), xi)
 
 
-@own_rules
+@default_settings
 def fractional_laplacian(
     basis: Basis, coeffs: Data, s: Data, axis: int = -1
 ) -> tuple[FourierLaguerre, Array]:

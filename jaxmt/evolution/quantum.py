@@ -14,16 +14,16 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, integer, require_real
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.loops import scan
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.evolution import stepping
-from jaxmt.evolution.tracing import run_around
 from jaxmt.kernels import bands
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import cast, epsilon, squared
 from jaxmt.kernels.band_solver import solver
-from jaxmt.kernels.loops import scan
-from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import coefficients, convert
 
 # Suzuki's composition. Five symmetric second-order steps of these lengths are of fourth
@@ -34,7 +34,7 @@ _KICKS = (_LENGTHS + np.roll(_LENGTHS, 1)) / 2
 _STARTS = np.cumsum(_LENGTHS) - _LENGTHS
 
 
-@own_rules
+@default_settings
 def schrodinger(
     basis: Basis,
     coeffs: Data,

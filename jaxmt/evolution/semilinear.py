@@ -13,17 +13,17 @@ from jax import Array
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, arrays, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.settings import default_settings, under_users_settings
+from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
 from jaxmt.evolution import stepping
-from jaxmt.evolution.tracing import run_around
 from jaxmt.kernels.arrays import as_complex, cast, epsilon, horner, matmul
-from jaxmt.kernels.settings import own_rules, users_rules
 from jaxmt.verb import coefficients, convert, in_form
 
 _MAX_MODES = 4096
 
 
-@own_rules
+@default_settings
 def evolve(
     basis: Basis,
     coeffs: Data,
@@ -85,7 +85,9 @@ def _force(
     basis: Basis, nonlinear: Callable[[Array, Array], Any], axis: int, t: Array, coeffs: Array
 ) -> Array:
     now = jnp.moveaxis(coeffs, -1, axis)
-    (result,) = arrays(now.dtype, **{"the result of nonlinear": users_rules(nonlinear, t, now)})
+    (result,) = arrays(
+        now.dtype, **{"the result of nonlinear": under_users_settings(nonlinear, t, now)}
+    )
     if in_form(basis, result, "nonlinear(t, coeffs)").shape != now.shape:
         raise ValueError(
             f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data, is_concrete, parameter, require_real
-from jaxmt.kernels.loops import repeat, scan
-from jaxmt.kernels.progress import finish, reporter
+from jaxmt.backend.loops import repeat, scan
+from jaxmt.backend.progress import finish, reporter
 
 _TRACED_STEPS = 128**3
 _MAX_STEPS = 2**30

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmt.backend.loops import scan, while_loop
+from jaxmt.backend.progress import Report
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting import variable_projection as projection
-from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Model, Names, move
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, matmul, quotient
-from jaxmt.kernels.loops import scan, while_loop
-from jaxmt.kernels.progress import Report
+from jaxmt.measurements.samples import Samples
 
 
 class _Axes(NamedTuple):

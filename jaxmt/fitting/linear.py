@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.checks import check_samples, unless_blurred, warn_if_wild
 from jaxmt.fitting.evidence import choose_ridge
-from jaxmt.fitting.samples import Samples, by_row, masked
-from jaxmt.fitting.sharding import on_devices
 from jaxmt.fitting.solvers import solve
-from jaxmt.kernels.settings import own_rules
+from jaxmt.measurements.checks import check_samples, unless_blurred, warn_if_wild
+from jaxmt.measurements.samples import Samples, by_row, masked
+from jaxmt.measurements.sharding import on_devices
 
 
-@own_rules
+@default_settings
 def least_squares(
     basis: Basis,
     x: Data,

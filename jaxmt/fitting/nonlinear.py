@@ -12,25 +12,24 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
+from jaxmt.backend import steering
+from jaxmt.backend.loops import extent, scan
+from jaxmt.backend.progress import finish, reporter
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.fitting import variable_projection as projection
-from jaxmt.fitting.background import Projector, prepare
-from jaxmt.fitting.checks import check_degree, check_samples, unless_blurred, warn_if_wild
 from jaxmt.fitting.descent import descend, optimise
-from jaxmt.fitting.errors import covariance
 from jaxmt.fitting.evidence import choose_ridge
-from jaxmt.fitting.result import Fit
-from jaxmt.fitting.samples import Samples, by_row, masked, tempered
-from jaxmt.fitting.sharding import on_devices
 from jaxmt.fitting.solvers import objective, solve
 from jaxmt.fitting.starts import starts
-from jaxmt.fitting.toeplitz import MAX_FACTORED
+from jaxmt.fitting.uncertainty import covariance
 from jaxmt.fitting.variable_projection import Names
-from jaxmt.kernels import steering
 from jaxmt.kernels.arrays import matmul, squared
-from jaxmt.kernels.loops import extent, scan
-from jaxmt.kernels.progress import finish, reporter
-from jaxmt.kernels.settings import own_rules
+from jaxmt.measurements.background import Projector, prepare
+from jaxmt.measurements.checks import check_degree, check_samples, unless_blurred, warn_if_wild
+from jaxmt.measurements.result import Fit
+from jaxmt.measurements.samples import MAX_FACTORED, Samples, by_row, masked, tempered
+from jaxmt.measurements.sharding import on_devices
 
 if TYPE_CHECKING:
     import optax
@@ -38,7 +37,7 @@ if TYPE_CHECKING:
 _MAX_ENTRIES = 2**26
 
 
-@own_rules
+@default_settings
 def fit(
     basis: AnyBasis,
     x: Data,

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.lanes import in_any_lane
+from jaxmt.backend.loops import scan
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.steering import wait_for
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting import toeplitz
-from jaxmt.fitting.samples import Samples, fold, is_one_block
 from jaxmt.kernels.arrays import matmul, squared
 from jaxmt.kernels.factorisations import inv, qr, truncated_svd
 from jaxmt.kernels.graded_rows import leading_rows, row_norms, without_rounding
-from jaxmt.kernels.lanes import in_any_lane
-from jaxmt.kernels.loops import scan
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.steering import wait_for
+from jaxmt.measurements.samples import Samples, fold, is_one_block
 
 
 def compress(basis: Basis, data: Samples) -> tuple[Array, Array, Array]:
@@ -84,7 +84,7 @@ def _by_svd(basis: Basis, data: Samples) -> Array:
 
 
 @_by_svd.defjvp
-@own_rules
+@default_settings
 def _by_svd_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The normal equations keep holding, and the smallest solution stays in A's row space."""
     coeffs, unit, halves, null = _solution(*primals)
@@ -144,7 +144,9 @@ def _smooth_solution(basis: Basis, data: Samples) -> _Solution:
     return _Solution(first + matmul(defect, back), unit, (moving.conj() / unit, back / unit), null)
 
 
-_solution.defjvp(own_rules(lambda primals, tangents: jax.jvp(_smooth_solution, primals, tangents)))
+_solution.defjvp(
+    default_settings(lambda primals, tangents: jax.jvp(_smooth_solution, primals, tangents))
+)
 
 
 def _by_graded_rows(basis: Basis, data: Samples) -> Array:

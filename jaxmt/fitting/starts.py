@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend.loops import scan
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.bases.capabilities import HalfPlanes
-from jaxmt.fitting.samples import Samples
 from jaxmt.fitting.variable_projection import Names
-from jaxmt.kernels import line_search
 from jaxmt.kernels.arrays import quotient, squared
-from jaxmt.kernels.line_search import Lines, Table
-from jaxmt.kernels.loops import scan
+from jaxmt.lines import model as line_search
+from jaxmt.lines.model import Lines, Table
+from jaxmt.measurements.samples import Samples
 
 _STEPS = 3  # After each new pole. The poles need only be near enough to show what is missing.
 

@@ -16,20 +16,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxmt.backend.lanes import in_any_lane, lanes_sharing
+from jaxmt.backend.loops import extent, scan, vary_like
+from jaxmt.backend.steering import wait_for
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
-from jaxmt.fitting.samples import Samples
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, real_inner, squared
 from jaxmt.kernels.factorisations import guarded
-from jaxmt.kernels.lanes import in_any_lane, lanes_sharing
-from jaxmt.kernels.loops import extent, scan, vary_like
-from jaxmt.kernels.steering import wait_for
-
-MAX_FACTORED = 4096
-"""The largest size whose design matrix is factored."""
-
-MAX_SIZE = 16384
+from jaxmt.measurements.samples import MAX_FACTORED, Samples
 
 MIN_WORK = 2**26
 """Below this many points × size², a factorisation is as fast."""

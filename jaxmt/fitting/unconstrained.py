@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data, arrays, describe, parameter
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis, Basis, require_basis
-from jaxmt.kernels.settings import own_rules
 from jaxmt.verb import verb
 
 
@@ -24,7 +24,7 @@ def to_unconstrained(basis: Basis) -> dict[str, Array]:
     return {name: basis.leaf_fields[name].to_free(leaf) for name, leaf in basis.leaves.items()}
 
 
-@own_rules
+@default_settings
 def from_unconstrained(basis: AnyBasis, params: Mapping[str, Data]) -> AnyBasis:
     """The inverse of `to_unconstrained`. The sign of σ and missing leaves come from `basis`.
 

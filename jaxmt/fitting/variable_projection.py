@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxmt.backend import steering
+from jaxmt.backend.loops import CHUNK_ENTRIES, vary_like
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.bases.capabilities import FastGram, PoleSlopes, WiderSlopes
 from jaxmt.fitting import toeplitz
-from jaxmt.fitting.samples import Samples, by_row, design, is_one_block
 from jaxmt.fitting.solvers import compress, objective, solve
-from jaxmt.kernels import factorisations, steering
+from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, gram, matmul, pad_to, quotient, real_inner, squared
-from jaxmt.kernels.loops import CHUNK_ENTRIES, vary_like
-from jaxmt.kernels.settings import own_rules
+from jaxmt.measurements.samples import Samples, by_row, design, is_one_block
 
 Names = tuple[str, ...]
 
@@ -269,7 +270,7 @@ def stationary(basis: AnyBasis, names: Names, data: Samples) -> AnyBasis:
         return data.along.sum(gradient.sum(tuple(range(gradient.ndim - 1))))
 
     @minimum.defjvp
-    @own_rules
+    @default_settings
     def minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         basis, data = primals[0].with_fields(**minimum(*primals)), primals[1]
         zero = vary_like(no_step(basis, names), lambda: basis)

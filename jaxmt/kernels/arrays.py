@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-Table = Array | np.ndarray
+AnyArray = Array | np.ndarray
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.loops import scan, vary_like
 from jaxmt.kernels.arrays import epsilon, pad, squared
 from jaxmt.kernels.bands import Bands, apply, stack, transpose
-from jaxmt.kernels.loops import scan, vary_like
 
 
 class Factors(NamedTuple):

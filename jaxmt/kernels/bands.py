@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import interleave, matmul, pad, pad_to, times
-from jaxmt.kernels.loops import scan
 
 Bands = Mapping[int, Array]
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend.loops import scan, while_loop
+from jaxmt.backend.settings import default_settings
 from jaxmt.kernels.angles import cis, standardise, turns
 from jaxmt.kernels.arrays import matmul, times
-from jaxmt.kernels.loops import scan, while_loop
 from jaxmt.kernels.powers import divide, inverse_root
-from jaxmt.kernels.settings import own_rules
 
 FEW_POLES = 8
 """Up to here, a loop over the poles is unrolled."""
@@ -116,7 +116,7 @@ def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
 
 
 @_offsets.defjvp
-@own_rules
+@default_settings
 def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     center, scale, anchor = primals
     x = Points(anchor, offset := _offsets(*primals, rounds))

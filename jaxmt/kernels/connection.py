@@ -15,9 +15,9 @@ from jax import Array, lax
 from jax.scipy.special import digamma, gammaln
 from scipy.fft import next_fast_len
 
+from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import cast, matmul, pad, pad_to, times
 from jaxmt.kernels.fft import fft
-from jaxmt.kernels.loops import scan
 from jaxmt.kernels.recurrences import szego
 
 MAX_STEPS = 10

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmt.backend.steering import wait_for
 from jaxmt.kernels.arrays import epsilon, quotient, times
-from jaxmt.kernels.steering import wait_for
 
 
 def _cleaned(matrix: Array) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend.loops import extent
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import as_complex, cast, times
-from jaxmt.kernels.loops import extent
 
 
 def fft(values: Array, *, inverse: bool = False) -> Array:

@@ -8,8 +8,8 @@ add, and judge each by its own size. The error then does not depend on the weigh
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import epsilon, matmul, squared
-from jaxmt.kernels.loops import scan
 
 
 def without_rounding(values: Array, sizes: Array) -> Array:

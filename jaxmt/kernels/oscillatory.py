@@ -8,9 +8,9 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 from scipy.special import spherical_jn
 
+from jaxmt.backend.loops import scan
 from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import Table, cast, matmul, powers_of_i
-from jaxmt.kernels.loops import scan
+from jaxmt.kernels.arrays import AnyArray, cast, matmul, powers_of_i
 
 
 def spherical_bessel(z: Array, count: int) -> Array:
@@ -36,7 +36,7 @@ def spherical_bessel(z: Array, count: int) -> Array:
     return jnp.where(small[..., None], near, jnp.moveaxis(far, 0, -1))
 
 
-def legendre_waves(t: Array, centers: Table, radii: Table, order: int) -> Array:
+def legendre_waves(t: Array, centers: AnyArray, radii: AnyArray, order: int) -> Array:
     """The mean of exp(itξ)·Pₖ over each panel, of shape (points, panels × order)."""
     bessel = spherical_bessel(t[:, None] * cast(radii, t.dtype), order)
     phases = cis(t[:, None] * cast(centers / (2 * math.pi), t.dtype))[..., None]

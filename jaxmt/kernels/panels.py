@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxmt.backend.loops import in_chunks, scan
 from jaxmt.kernels.arrays import cast, matmul, pad
-from jaxmt.kernels.loops import in_chunks, scan
 from jaxmt.kernels.oscillatory import legendre_waves
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmt.kernels.settings import own_rules
+from jaxmt.backend.settings import default_settings
 
 
 def relative(scale: Array) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def one_sided_power(x: Array, power: Array, factor: Array) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x == 0, at_zero, factor * positive))
 
 
-@own_rules
+@default_settings
 def _one_sided_power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, power, factor), (dx, dpower, dfactor) = primals, tangents
     value, parts = one_sided_power(x, power, factor), []

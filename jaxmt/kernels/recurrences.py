@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import times
-from jaxmt.kernels.loops import scan
 
 Pair = tuple[Array, Array]
 

@@ -12,13 +12,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
-from jaxmt.kernels import steering
+from jaxmt.backend import steering
+from jaxmt.backend.deferred import Job
+from jaxmt.backend.loops import extent, in_chunks
+from jaxmt.backend.settings import default_settings
 from jaxmt.kernels.angles import economisation
 from jaxmt.kernels.arrays import cast, counting, epsilon, horner, matmul, pad, pad_to, times
-from jaxmt.kernels.deferred import Job
 from jaxmt.kernels.fft import fft
-from jaxmt.kernels.loops import extent, in_chunks
-from jaxmt.kernels.settings import own_rules
 
 _ALONE = Job()
 
@@ -40,7 +40,7 @@ def fourier_series(coeffs: Array, u: Array, first: int, job: Job = _ALONE) -> Ar
     return by_window(coeffs, u, first, fine, width, job.transposed)
 
 
-@own_rules
+@default_settings
 def _fourier_series_jvp(first: int, job: Job, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The slope is a series too. Differentiating the interpolant would cost digits.
     (coeffs, u), (dcoeffs, du) = primals, tangents

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxmt
-from jaxmt.fitting.background import Background
-from jaxmt.fitting.result import Covariance
+from jaxmt.measurements.background import Background
+from jaxmt.measurements.result import Covariance
 
 
 def matrix():

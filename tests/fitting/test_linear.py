@@ -10,7 +10,7 @@ from oracles import close, gaussian, random
 
 import jaxmt
 from jaxmt import MalmquistTakenaka
-from jaxmt.fitting import samples
+from jaxmt.measurements import samples
 
 BASIS = MalmquistTakenaka(6, 1j)
 

@@ -11,7 +11,7 @@ import jaxmt
 from jaxmt import MalmquistTakenaka
 from jaxmt.fitting import toeplitz
 from jaxmt.fitting import variable_projection as projection
-from jaxmt.fitting.samples import Samples
+from jaxmt.measurements.samples import Samples
 
 REAL = MalmquistTakenaka(128, 0.3 + 2j, real=True)
 TWISTED = MalmquistTakenaka(127, 0.3 - 2j, omega=0.2, delta=0.1)

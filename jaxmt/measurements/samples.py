@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend.loops import CHUNK_ENTRIES, cut, extent, scan
+from jaxmt.backend.shards import HERE, Spread
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.background import Projector
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import epsilon, pad_to, quotient
-from jaxmt.kernels.loops import CHUNK_ENTRIES, cut, extent, scan
-from jaxmt.kernels.shards import HERE, Spread
+from jaxmt.measurements.background import Projector
+
+MAX_FACTORED = 4096
+"""The largest size whose design matrix is factored."""
+
+MAX_SIZE = 16384
 
 
 class Samples(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxmt.kernels.loops import vary_like
+from jaxmt.backend.loops import vary_like
 
 
 def _names(entry: Any) -> tuple[Any, ...]:

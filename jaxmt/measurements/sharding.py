@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
+from jaxmt.backend.shards import Spread, axes_in, layout, mapped, mesh_axes, without
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.samples import Samples
-from jaxmt.kernels.shards import Spread, axes_in, layout, mapped, mesh_axes, without
+from jaxmt.measurements.samples import Samples
 
 
 def on_devices(

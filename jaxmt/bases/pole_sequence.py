@@ -11,7 +11,7 @@ from jaxmt.kernels.arrays import cast, counting, matmul, phases, powers_of_i, ti
 from jaxmt.kernels.powers import inverse_root
 
 
-class Lines(TwoSided, Rational):
+class PoleSequence(TwoSided, Rational):
     """The first K modes span the K lines 1/(1 − itₖ)."""
 
     families = Rational.families

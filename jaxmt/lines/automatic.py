@@ -8,20 +8,20 @@ import numpy as np
 
 from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
+from jaxmt.backend.progress import host_reporter
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
-from jaxmt.fitting import line_count
-from jaxmt.fitting.checks import check_degree, check_samples
-from jaxmt.fitting.line_count import Found
-from jaxmt.fitting.measurements import Measurements
-from jaxmt.fitting.result import Fit
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.kernels.progress import host_reporter
-from jaxmt.kernels.settings import own_rules
+from jaxmt.lines import count as line_count
+from jaxmt.lines.count import Found
+from jaxmt.lines.measured import Measurements
+from jaxmt.measurements.checks import check_degree, check_samples
+from jaxmt.measurements.result import Fit
 
 _MIRROR = {None: 0, "even": 1, "odd": -1}
 
 
-@own_rules
+@default_settings
 def from_samples(
     x: Data,
     y: Data,

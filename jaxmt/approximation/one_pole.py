@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxmt.fitting.survey import Survey
+from jaxmt.approximation.survey import Survey
 from jaxmt.kernels.arrays import epsilon
 
 

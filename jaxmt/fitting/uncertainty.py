@@ -11,14 +11,15 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxmt.arguments.conversion import describe
 from jaxmt.arguments.functions import require_callable
+from jaxmt.backend import steering
+from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.bases.basis import AnyBasis, Basis
-from jaxmt.fitting.result import Covariance, Fit
-from jaxmt.fitting.samples import Samples, design
 from jaxmt.fitting.variable_projection import Names, move, no_step
-from jaxmt.kernels import factorisations, steering
+from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul, pad_to, squared
 from jaxmt.kernels.graded_rows import row_norms
-from jaxmt.kernels.settings import own_rules, users_rules
+from jaxmt.measurements.result import Covariance, Fit
+from jaxmt.measurements.samples import Samples, design
 
 
 def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Covariance:
@@ -58,7 +59,7 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     return Covariance(jax.vmap(leaves)(steps), real if basis.real else real + 1j * imag)
 
 
-@own_rules
+@default_settings
 def standard_error(result: Fit[AnyBasis], quantity: Callable[[AnyBasis, Array], Any]) -> Any:
     """The standard error of each real number in the pytree `quantity(basis, coeffs)`.
 
@@ -86,7 +87,7 @@ def standard_error(result: Fit[AnyBasis], quantity: Callable[[AnyBasis, Array], 
 
     def changes(leaves: dict[str, Array], coeffs: Array) -> Any:
         tangents = result.basis.with_fields(**leaves), coeffs
-        return jax.jvp(functools.partial(users_rules, quantity), result[:2], tangents)[1]
+        return jax.jvp(functools.partial(under_users_settings, quantity), result[:2], tangents)[1]
 
     def length(changes: Array) -> Array:
         if changes.dtype == jax.dtypes.float0:  # an integer does not vary

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.conversion import Data
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis
-from jaxmt.fitting.background import Background
-from jaxmt.kernels.settings import own_rules
+from jaxmt.measurements.background import Background
 from jaxmt.transforms import evaluate
 
 _STORED = ("background", "covariance", "axis")
@@ -53,7 +53,7 @@ class Fit(_Fields[AnyBasis]):
     data: tuple[Any, Any, Any] | None = None
     """x, y and the weights of a bare call, for `plot`. They are neither leaves nor stored."""
 
-    @own_rules
+    @default_settings
     def predict(self, x: Data) -> Array:
         """The expansion plus the background. The axes of `x` replace that of the points."""
         values = evaluate(self.basis, self.coeffs, x, self.axis)

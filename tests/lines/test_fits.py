@@ -14,7 +14,7 @@ from oracles import close, gaussian, lorentzian, random
 import jaxmt
 from jaxmt import MalmquistTakenaka, MultiPole
 from jaxmt.fitting import variable_projection as projection
-from jaxmt.fitting.samples import Samples
+from jaxmt.measurements.samples import Samples
 
 X = np.random.default_rng(2).uniform(-15, 15, 300)
 LAM, HEIGHTS = np.array([-6 + 0.4j, -4 + 1j, 7 + 2j]), np.array([1, 0.5 - 0.2j, 0.2])

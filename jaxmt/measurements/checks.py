@@ -12,12 +12,11 @@ from jax import Array
 from jaxmt.arguments.accuracy import CURES, rounding_of, unless_doubtful, warn, warn_if_rounded
 from jaxmt.arguments.axes import axis_last
 from jaxmt.arguments.conversion import all_finite, integer, is_concrete, parameter, require_real
+from jaxmt.backend.loops import extent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Orthonormal
-from jaxmt.fitting.samples import Samples
-from jaxmt.fitting.toeplitz import MAX_FACTORED, MAX_SIZE
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.kernels.loops import extent
+from jaxmt.measurements.samples import MAX_FACTORED, MAX_SIZE, Samples
 from jaxmt.transforms import synthesize
 from jaxmt.verb import convert, in_form
 

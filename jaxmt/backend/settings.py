@@ -38,7 +38,7 @@ def _under(settings: Mapping[Any, Any], aside: Mapping[Any, Any] | None) -> Iter
         yield
 
 
-def own_rules(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def default_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Run `function` with those settings at their defaults.
 
     Every public function needs this. So does a derivative rule, which JAX may call later.
@@ -66,7 +66,7 @@ def _concrete_arrays(tree: Any) -> Iterator[np.ndarray]:
             yield from (np.asarray(shard.data) for shard in leaf.addressable_shards)
 
 
-def users_rules(function: Callable[..., Result], *args: Any) -> Result:
-    """Call a user's function with the settings that `own_rules` has set aside."""
+def under_users_settings(function: Callable[..., Result], *args: Any) -> Result:
+    """Call a user's function with the settings that `default_settings` has set aside."""
     with _under(_set_aside.get() or {}, None):
         return function(*args)

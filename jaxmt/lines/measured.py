@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt.bases.multi_pole import MultiPole
-from jaxmt.fitting.background import Background, chebyshev
-from jaxmt.fitting.line_count import Found
-from jaxmt.fitting.result import Fit
 from jaxmt.kernels.arrays import cast, powers_of_i
-from jaxmt.kernels.line_search import Table
+from jaxmt.lines.count import Found
+from jaxmt.lines.model import Table
+from jaxmt.measurements.background import Background, chebyshev
+from jaxmt.measurements.result import Fit
 
 
 class Measurements:

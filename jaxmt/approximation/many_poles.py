@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmt.fitting.mesh import Mesh
+from jaxmt.approximation.partition import Partition
 
 _MAX_MODES = 1024
 
@@ -18,8 +18,8 @@ _MAX_MODES = 1024
 class _Remainder:
     """What is left of real rows after projecting on the functions of some poles."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.x, self.weights, rows = mesh.x, mesh.weights, mesh.values
+    def __init__(self, partition: Partition) -> None:
+        self.x, self.weights, rows = partition.x, partition.weights, partition.values
         self.rows = (
             np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows.astype(float)
         )
@@ -36,11 +36,11 @@ class _Remainder:
         self.product *= 2 * envelope - 1
 
 
-def _candidates(mesh: Mesh) -> np.ndarray:
+def _candidates(partition: Partition) -> np.ndarray:
     """Above each panel, poles on a grid that coarsens with height."""
-    top = math.log2(mesh.radii.max())
+    top = math.log2(partition.radii.max())
     found = []
-    for center, radius in zip(mesh.centers, mesh.radii, strict=True):
+    for center, radius in zip(partition.centers, partition.radii, strict=True):
         widths = 2.0 ** np.arange(math.floor(math.log2(radius)), top)
         found += [
             (np.round((center + side * radius) / widths) + 1j) * widths for side in (-0.5, 0.5)
@@ -48,11 +48,13 @@ def _candidates(mesh: Mesh) -> np.ndarray:
     return np.unique(np.concatenate(found))
 
 
-def _greedy(mesh: Mesh, tol: float) -> np.ndarray:
+def _greedy(partition: Partition, tol: float) -> np.ndarray:
     """Poles in the order in which they help, among those that still change a value by much."""
-    remainder, lam = _Remainder(mesh), _candidates(mesh)
+    remainder, lam = _Remainder(partition), _candidates(partition)
     # Single precision is enough to choose, since the remainder is scaled up as it falls.
-    kernels = (mesh.weights / (lam.imag[:, None] + 1j * (mesh.x - lam.real[:, None]))).astype("F")
+    kernels = (
+        partition.weights / (lam.imag[:, None] + 1j * (partition.x - lam.real[:, None]))
+    ).astype("F")
     poles: list[complex] = []
     while remainder.error > tol and len(poles) < _MAX_MODES // 2:
         rows = remainder.rows * (remainder.product.conj() / remainder.error)
@@ -84,9 +86,9 @@ def _merged(poles: np.ndarray) -> Iterator[np.ndarray]:
         repeats = np.append(np.delete(repeats, pair), math.sqrt(total.min()))
 
 
-def _rounds(mesh: Mesh, lam: np.ndarray, tol: float, limit: int) -> int | None:
+def _rounds(partition: Partition, lam: np.ndarray, tol: float, limit: int) -> int | None:
     """How often the poles must repeat, if at most `limit` times."""
-    remainder = _Remainder(mesh)
+    remainder = _Remainder(partition)
     for done in range(1, limit + 1):
         for pole in lam:
             remainder.remove(pole)
@@ -95,11 +97,11 @@ def _rounds(mesh: Mesh, lam: np.ndarray, tol: float, limit: int) -> int | None:
     return None
 
 
-def _polished(mesh: Mesh, lam: np.ndarray, rounds: int) -> np.ndarray:
+def _polished(partition: Partition, lam: np.ndarray, rounds: int) -> np.ndarray:
     """A short pattern search: on all widths together, and on each pole if they are few."""
 
     def cost(lam: np.ndarray) -> float:
-        remainder = _Remainder(mesh)
+        remainder = _Remainder(partition)
         for pole in np.tile(lam, max(rounds - 1, 1)):
             remainder.remove(pole)
         return remainder.error
@@ -107,7 +109,7 @@ def _polished(mesh: Mesh, lam: np.ndarray, rounds: int) -> np.ndarray:
     moves = [np.full(len(lam), 1j)]
     if len(lam) <= 8:
         moves += [*np.eye(len(lam)), *1j * np.eye(len(lam))]
-    stride, lowest, budget = 0.4, cost(lam), 2e8 / (mesh.values.size * len(lam) * rounds)
+    stride, lowest, budget = 0.4, cost(lam), 2e8 / (partition.values.size * len(lam) * rounds)
     while stride > 1e-3 and budget > 0:
         before, budget = lowest, budget - 2 * len(moves)
         for step in (stride * sign * move for move in moves for sign in (1, -1)):
@@ -118,17 +120,19 @@ def _polished(mesh: Mesh, lam: np.ndarray, rounds: int) -> np.ndarray:
     return lam
 
 
-def place(mesh: Mesh, tol: float, max_poles: int, max_size: int) -> tuple[np.ndarray, int] | None:
+def place(
+    partition: Partition, tol: float, max_poles: int, max_size: int
+) -> tuple[np.ndarray, int] | None:
     """The poles that need the smallest size, two spare rounds included, and their rounds."""
-    if mesh.rounding > tol:
+    if partition.rounding > tol:
         return None
     best, modes, tried = None, min(max_size // 2, 4 * _MAX_MODES), math.inf
-    for lam in _merged(_greedy(mesh, tol / 2)):
+    for lam in _merged(_greedy(partition, tol / 2)):
         if len(lam) <= min(max_poles, 0.85 * tried):
             tried, lam = len(lam), np.sort(lam)
-            if rounds := _rounds(mesh, lam, tol / 2, modes // len(lam) - (2 if best else 0)):
+            if rounds := _rounds(partition, lam, tol / 2, modes // len(lam) - (2 if best else 0)):
                 best, modes = (lam, rounds), len(lam) * (rounds + 2)
     if best is None:
         return None
-    lam = _polished(mesh, *best)
-    return (lam, rounds) if (rounds := _rounds(mesh, lam, tol / 2, best[1])) else best
+    lam = _polished(partition, *best)
+    return (lam, rounds) if (rounds := _rounds(partition, lam, tol / 2, best[1])) else best

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.approximation import many_poles, one_pole, partition
+from jaxmt.approximation.spare import spare_size
+from jaxmt.approximation.survey import Survey
 from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.arguments.conversion import integer, parameter
 from jaxmt.arguments.functions import require_callable
+from jaxmt.backend.settings import default_settings
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
-from jaxmt.fitting import many_poles, mesh, one_pole
-from jaxmt.fitting.spare import spare_size
-from jaxmt.fitting.survey import Survey
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.kernels.settings import own_rules
 from jaxmt.transforms import expand, nodes, resize
 
 _Found = MalmquistTakenaka | MultiPole
 
 
-@own_rules
+@default_settings
 def approximate(
     f: Callable[[Array], Any],
     *,
@@ -83,7 +83,7 @@ def approximate(
                 return [_trimmed(survey, basis, coeffs, tol, max_size)]
         return []
 
-    panels = functools.cache(lambda: mesh.resolve(survey, start, tol) if decays else None)
+    panels = functools.cache(lambda: partition.resolve(survey, start, tol) if decays else None)
     found = first_to_pass(_several(panels(), tol, max_poles, max_size)) if max_poles > 1 else []
     # One pole is faster and simpler, so it wins a tie.
     limit = found[0][0].size if found else max_size if decays else min(max_size, 256)
@@ -121,7 +121,7 @@ def _single(survey: Survey, lam: complex, tol: float, max_size: int) -> Iterator
 
 
 def _several(
-    panels: mesh.Mesh | None, tol: float, max_poles: int, max_size: int
+    panels: partition.Partition | None, tol: float, max_poles: int, max_size: int
 ) -> Iterator[_Found]:
     if panels and (placed := many_poles.place(panels, tol, max_poles, max_size)):
         (lam, rounds), real = placed, not np.iscomplexobj(panels.values)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.kernels import line_search
-from jaxmt.kernels.line_search import Lines, Table
+from jaxmt.lines import model as line_search
+from jaxmt.lines.model import Lines, Table
 
 _PATIENCE = 3  # Lines to try past the best count so far.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from jaxmt.fitting.survey import Survey
+from jaxmt.approximation.survey import Survey
 from jaxmt.kernels.arrays import epsilon
 from jaxmt.kernels.panels import gauss
 
@@ -13,7 +13,7 @@ _NODES, _, _TO_LEGENDRE = gauss(32)
 _MAX_PANELS = 400
 
 
-class Mesh(NamedTuple):
+class Partition(NamedTuple):
     """Panels, and a quadrature rule on them with the function's rows at its nodes."""
 
     centers: np.ndarray
@@ -70,7 +70,7 @@ def _rule(survey: Survey, ends: np.ndarray) -> tuple[np.ndarray, ...]:
     return x, weights, _values(survey, x)
 
 
-def resolve(survey: Survey, lam: complex, tol: float) -> Mesh | None:
+def resolve(survey: Survey, lam: complex, tol: float) -> Partition | None:
     """Halve panels until each is resolved. None if too many are needed, as for a wavy tail."""
     ends, marks = _first_ends(survey, lam, tol), survey.landmarks(1024)
     while len(ends) <= _MAX_PANELS:
@@ -93,6 +93,6 @@ def resolve(survey: Survey, lam: complex, tol: float) -> Mesh | None:
             split = np.max([_misfit(survey, ends, coeffs, k) for k in pieces], 0) > allowed
         if not (split & divisible).any():
             x, weights, values = _rule(survey, ends)
-            return Mesh(centers, radii, x, weights, values, float(rounding.max()))
+            return Partition(centers, radii, x, weights, values, float(rounding.max()))
         ends = np.sort(np.append(ends, centers[split & divisible]))
     return None

@@ -11,10 +11,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.axes import at_points, axis_back
 from jaxmt.arguments.conversion import Data, arrays, identity
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_rows
 from jaxmt.verb import real_array
 
 
@@ -46,7 +46,7 @@ class Background:
     def __hash__(self) -> int:
         return hash(identity(self))
 
-    @own_rules
+    @default_settings
     def __call__(self, x: Data) -> Array:
         if jnp.ndim(self.middle):
             raise ValueError("This background is a stack of several. Call it inside `jax.vmap`.")

@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxmt.kernels.loops import extent, vary_like
-from jaxmt.kernels.settings import own_rules
-from jaxmt.kernels.shards import by_shards, mesh_axes
+from jaxmt.backend.loops import extent, vary_like
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_shards, mesh_axes
 
 
 class Job(NamedTuple):
@@ -65,12 +65,12 @@ def deferred(function: Callable[..., Array], tree: Any, rows: Array, points: Arr
     return _primitive.bind(*vary_like(operands, lambda: operands), map=whole)[0]
 
 
-@own_rules
+@default_settings
 def _types(*avals: Any, map: _Map) -> Any:
     return jax.make_jaxpr(functools.partial(map.function, None))(*avals).out_avals
 
 
-@own_rules
+@default_settings
 def _run(platform: str, *operands: Array, map: _Map) -> Sequence[Array]:
     return map.function(Job(platform), *operands)
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from oracles import close
 
-from jaxmt.kernels.loops import CHUNK_ENTRIES, in_chunks, repeat
+from jaxmt.backend.loops import CHUNK_ENTRIES, in_chunks, repeat
 
 
 def test_chunks_keep_the_order():

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxmt.kernels.arrays import pad_to
-from jaxmt.kernels.lanes import in_any_lane
+from jaxmt.backend.lanes import in_any_lane
 
 Carry = TypeVar("Carry")
 
@@ -79,13 +78,15 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
         return function(points)
     pieces, length = cut(count, length)
     # The padding repeats a real point, since 0 need not be a valid one.
-    given = pad_to(jnp.ones(count, bool), pieces * length)
-    padded = jnp.where(given, pad_to(points, pieces * length), points[..., :1])
+    filler = jnp.broadcast_to(points[..., :1], (*rows, pieces * length))
+    padded = lax.dynamic_update_slice_in_dim(filler, points, 0, len(rows))
     results = lax.map(
         jax.checkpoint(function), jnp.moveaxis(padded.reshape(*rows, pieces, length), -2, 0)
     )
     results = jnp.moveaxis(results, 0, -2)
-    return pad_to(results.reshape(*results.shape[:-2], pieces * length), count)
+    return lax.slice_in_dim(
+        results.reshape(*results.shape[:-2], pieces * length), 0, count, axis=-1
+    )
 
 
 def while_loop(

@@ -1,0 +1,1 @@
+"""A formula in: survey it, place the poles, and choose the size."""

@@ -1,0 +1,1 @@
+"""What every fit takes and returns: checked samples, a background, and the result."""
