@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.arguments import serialisation
-from jaxmt.arguments.accuracy import tolerable, unless_doubtful
+from jaxmt.arguments.accuracy import tolerable, warn_if
 from jaxmt.arguments.axes import axis_last
 from jaxmt.arguments.conversion import (
     Data,
@@ -157,15 +157,17 @@ class Banded:
         """The x with `self @ x == rhs`, in O(size) time and memory for each row.
 
         It is Gaussian elimination with pivoting, on every device. Gradients come from a solve
-        with the transpose. A singular matrix gives values that are not finite, and one that
-        leaves few correct digits gives `AccuracyWarning`.
+        with the transpose. A singular matrix gives values that are not finite. A concrete
+        call that leaves few correct digits issues `AccuracyWarning`.
         """
-        solution, doubt = _solve(self, *arrays(self.dtype, rhs=rhs), integer(axis, "axis"))
-        message = (
+        (rhs,), axis = arrays(self.dtype, rhs=rhs), integer(axis, "axis")
+        solution, doubt = _solve(self, rhs, axis, is_concrete(self, rhs))
+        warn_if(
+            doubt,
             "`solve` has few correct digits: the matrix is too ill-conditioned for this `rhs` in "
-            f"{solution.dtype}. Use a smaller size, a lower order or double precision."
+            f"{solution.dtype}. Use a smaller size, a lower order or double precision.",
         )
-        return unless_doubtful(solution, doubt, message)
+        return solution
 
     @default_settings
     def todense(self) -> Array:
@@ -246,8 +248,14 @@ def _dense(matrix: Banded) -> Array:
     return bands.dense(matrix._bands())
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solve(matrix: Banded, rhs: Array, axis: int) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _solve(matrix: Banded, rhs: Array, axis: int, judged: bool) -> tuple[Array, Array | None]:
+    def local(diagonals: bands.Bands, rhs: Array) -> tuple[Array, Array | None]:
+        solver = band_solver.Solver.of(diagonals)
+        solution, error = solver.with_error(rhs) if judged else (solver(rhs, refine=True), None)
+        doubt = None if error is None else error > tolerable(rhs.dtype)
+        return solution * jnp.where(solver.is_regular(), 1, jnp.nan), doubt
+
     rhs = axis_last(rhs, "rhs", axis, matrix.shape[0], "entries")
-    solution, error = by_rows(band_solver.solve_and_judge, matrix._bands(rhs.dtype), [rhs])
-    return jnp.moveaxis(solution, -1, axis), jnp.moveaxis(error > tolerable(rhs.dtype), -1, axis)
+    solution, doubt = by_rows(local, matrix._bands(rhs.dtype), [rhs])
+    return jnp.moveaxis(solution, -1, axis), doubt

@@ -63,7 +63,7 @@ def _below(ax: "Axes") -> "Axes":
 
 def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) -> "Axes":
     if x is not None and y is not None:
-        data = check_samples(result.basis, x, y, None, 0, result.axis)[:3]
+        data = check_samples(result.basis, x, y, None, 0, result.axis)[0][:3]
     elif y is None and result.data is not None:
         data = result.data
     else:

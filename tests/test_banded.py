@@ -170,10 +170,17 @@ def test_a_singular_matrix_whose_pivots_round_away_from_zero(offsets, dtype, rng
 
 
 @pytest.mark.slow
-def test_a_solve_with_few_digits_is_never_silent(single):
+def test_a_solve_with_few_digits_warns_and_is_the_same_when_traced(single):
     basis = MT(256, 1j, real=True)
     matrix = jaxmt.differentiation_matrix(basis, 8).shift(1.0)
     rhs = jaxmt.expand(basis, lambda x: (1 + scipy.special.eval_hermite(8, x)) * np.exp(-x * x))
     with pytest.warns(jaxmt.AccuracyWarning, match="ill-conditioned"):
-        matrix.solve(rhs)
-    assert np.isnan(jax.jit(Banded.solve)(matrix, rhs)).all()
+        bare = matrix.solve(rhs)
+    assert np.isfinite(bare).all()
+    close(jax.jit(Banded.solve)(matrix, rhs), bare, 1e-4 * abs(bare).max())
+
+
+@pytest.mark.slow
+def test_a_graded_matrix_is_not_taken_for_a_singular_one_whatever_the_right_side(rng, single):
+    matrix = jaxmt.differentiation_matrix(MT(256, 2j, real=True), 4).shift(1.0)
+    assert np.isfinite(jax.jit(Banded.solve)(matrix, rng.normal(size=(50, 256)))).all()

@@ -1,12 +1,10 @@
-"""Saying that an answer cannot be trusted: a warning where it can be seen, and else NaN."""
+"""Saying that an answer cannot be trusted: a warning, wherever the values can be seen."""
 
 import sys
 import warnings
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 from jaxmt.arguments.conversion import is_concrete
@@ -21,8 +19,9 @@ CURES = (
 class AccuracyWarning(UserWarning):
     """A call can see that its answer is unreliable. The message says why, and what to do.
 
-    Where the values are traced, the same call gives NaN instead. The transforms, `evaluate`
-    and `differentiate` never warn, since they must not wait for the device.
+    A traced call cannot warn: a linear map then gives its plain result, and a solver reports in
+    `converged`. The transforms, `evaluate` and `differentiate` never warn, since they must not
+    wait for the device.
     """
 
 
@@ -40,13 +39,10 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def unless_doubtful(result: Array, doubt: Any, message: str) -> Array:
-    """`result`, with a warning if any `doubt` is set. If that is traced, NaN in its place."""
-    if not is_concrete(doubt):
-        return result * jnp.where(doubt, jnp.nan, jnp.ones((), result.real.dtype))
-    if np.any(np.asarray(doubt)):
+def warn_if(doubt: Any, message: str) -> None:
+    """Warn if any `doubt` is set. One that is traced is left unused, and so is never computed."""
+    if is_concrete(doubt) and np.any(np.asarray(doubt)):
         warn(message)
-    return result
 
 
 def rounding_of(given: Any, converted: Any) -> np.ndarray | None:

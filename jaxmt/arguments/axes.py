@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmt.kernels.arrays import namespace
+
 
 def axis_last(array: Array, name: str, axis: int, length: int, unit: str) -> Array:
     """Move `axis` to the end, once it is known to hold `length` of `unit`."""
@@ -23,7 +25,7 @@ def axis_last(array: Array, name: str, axis: int, length: int, unit: str) -> Arr
             f"`{name}` must have {length} {unit} along axis {axis}, "
             f"but its shape is {array.shape}. {advice}"
         )
-    return jnp.moveaxis(array, axis, -1)
+    return namespace(array).moveaxis(array, axis, -1)
 
 
 def axis_back(result: Array, axis: int, rank: int) -> Array:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxmt.kernels.arrays import complex_dtype, real_dtype
+from jaxmt.kernels.arrays import complex_dtype, namespace, real_dtype
 
 
 class _NumPyLike(Protocol):
@@ -36,7 +36,7 @@ def is_concrete(*values: Any) -> bool:
 
 def all_finite(values: Any) -> bool:
     """For a concrete array. Inside `jit`, a `jnp` operation on one is traced all the same."""
-    flag = jnp.isfinite(values).all()
+    flag = namespace(values).isfinite(values).all()
     return bool(flag if is_concrete(flag) else np.isfinite(np.asarray(values)).all())
 
 

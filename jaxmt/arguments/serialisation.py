@@ -34,25 +34,48 @@ def register(
     meet_flax()
 
 
-def meet_flax() -> None:
-    """If the program has imported Flax by now, let `flax.serialization` take these classes."""
-    flax: Any = sys.modules.get("flax.serialization")
-    if not (_waiting_for_flax and hasattr(flax, "register_serialization_state")):
-        return
+def _children(tree: Any) -> tuple[dict[str, Any], Any]:
+    pairs, structure = jax.tree.flatten_with_path(tree, lambda node: node is not tree)
+    return {path[0].name: child for path, child in pairs}, structure
 
-    def children(tree: Any) -> tuple[dict[str, Any], Any]:
-        pairs, structure = jax.tree.flatten_with_path(tree, lambda node: node is not tree)
-        return {path[0].name: child for path, child in pairs}, structure
 
+def _register_fields(flax: Any, cls: type) -> None:
     def to_state(tree: Any) -> dict[str, Any]:
-        return flax.to_state_dict(children(tree)[0])
+        return flax.to_state_dict(_children(tree)[0])
 
     def from_state(tree: Any, state: dict[str, Any]) -> Any:
-        template, structure = children(tree)
+        template, structure = _children(tree)
         if unlike := {k for k in state if (state[k] is None) != (template.get(k) is None)}:
             raise ValueError(f"Only one of the stored and the given tree has {sorted(unlike)}.")
         return jax.tree.unflatten(structure, flax.from_state_dict(template, state).values())
 
-    while _waiting_for_flax:
-        with contextlib.suppress(ValueError):  # the program has its own way
-            flax.register_serialization_state(_waiting_for_flax.pop(), to_state, from_state)
+    with contextlib.suppress(ValueError):  # the program has its own way
+        flax.register_serialization_state(cls, to_state, from_state)
+
+
+def _register_named_tuple(flax: Any, cls: Any) -> None:
+    """Flax has one entry for all named tuples, which keeps only their fields. So wrap that."""
+    key = getattr(flax, "_NamedTuple", None)
+    if key not in getattr(flax, "_STATE_DICT_REGISTRY", ()):
+        return _register_fields(flax, cls)
+    fields_to_state, fields_from_state = flax._STATE_DICT_REGISTRY[key]
+
+    def to_state(tree: Any) -> dict[str, Any]:
+        extras = flax.to_state_dict(tree.extras_to_state()) if isinstance(tree, cls) else {}
+        return fields_to_state(tree) | extras
+
+    def from_state(tree: Any, state: dict[str, Any]) -> Any:
+        if not isinstance(tree, cls):
+            return fields_from_state(tree, state)
+        fields = {name: value for name, value in state.items() if name in cls._fields}
+        return fields_from_state(tree, fields).with_extras(**tree.extras_from_state(state))
+
+    flax.register_serialization_state(key, to_state, from_state, override=True)
+
+
+def meet_flax() -> None:
+    """If the program has imported Flax by now, let `flax.serialization` take these classes."""
+    flax = sys.modules.get("flax.serialization")
+    while _waiting_for_flax and hasattr(flax, "register_serialization_state"):
+        cls = _waiting_for_flax.pop()
+        (_register_named_tuple if issubclass(cls, tuple) else _register_fields)(flax, cls)

@@ -16,7 +16,7 @@ from jax.interpreters import batching, mlir
 def _first_of(name: str, joined: Callable[..., Sequence[Array]]) -> Primitive:
     """A primitive that returns its first operand. `joined` takes the lanes out of them all."""
 
-    def batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, None]:
+    def batch(lanes: Any, operands: Sequence[Array], axes: Any) -> tuple[Array, None]:
         return primitive.bind(*joined(*operands)), None
 
     def first(operand: Any, *_: Any) -> Any:
@@ -26,7 +26,7 @@ def _first_of(name: str, joined: Callable[..., Sequence[Array]]) -> Primitive:
     primitive.def_impl(first)
     primitive.def_abstract_eval(first)
     mlir.register_lowering(primitive, lambda context, operand, *_: [operand])
-    batching.primitive_batchers[primitive] = batch
+    batching.fancy_primitive_batchers[primitive] = batch
     return primitive
 
 

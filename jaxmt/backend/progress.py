@@ -4,29 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-Report = Callable[[Array], None]
+Report = Callable[[Any], None]
+
+
+def silent(fraction: Any) -> None:
+    """The report that draws nothing."""
 
 
 def finish(report: Report, result: Array) -> None:
     """Close the bar once `result` exists. Callbacks run in the order that their data arrive."""
-    report(1.0 + jnp.isnan(result).any())
+    report(1.0 + (result != result).any())
 
 
 def reporter(enabled: bool, label: str) -> Report:
-    """A traceable function that takes the fraction done, and draws it if `enabled`."""
+    """A function that takes the fraction done, traced or not, and draws it if `enabled`."""
     if not enabled:
-        return lambda fraction: None
-    draw = host_reporter(enabled, label)
-    return lambda fraction: jax.debug.callback(draw, jax.lax.stop_gradient(fraction))
-
-
-def host_reporter(enabled: bool, label: str) -> Callable[[Any], None]:
-    """The same for a loop in Python."""
-    if not enabled:
-        return lambda fraction: None
+        return silent
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -42,4 +37,9 @@ def host_reporter(enabled: bool, label: str) -> Callable[[Any], None]:
             if percent == 100:
                 bars.pop().close()
 
-    return draw
+    def report(fraction: Any) -> None:
+        if isinstance(fraction, Array):
+            return jax.debug.callback(draw, jax.lax.stop_gradient(fraction))
+        draw(fraction)
+
+    return report

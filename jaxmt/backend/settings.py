@@ -39,10 +39,7 @@ def _under(settings: Mapping[Any, Any], aside: Mapping[Any, Any] | None) -> Iter
 
 
 def default_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` with those settings at their defaults.
-
-    Every public function needs this. So does a derivative rule, which JAX may call later.
-    """
+    """Run `function` with those settings at their defaults. Every public function needs this."""
 
     @functools.wraps(function)
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -56,6 +53,23 @@ def default_settings(function: Callable[Arguments, Result]) -> Callable[Argument
                     place = f"({found.__name__[2:]}) encountered in {function.__name__.lstrip('_')}"
                     raise FloatingPointError(f"invalid value {place}")
         return result
+
+    return run
+
+
+def late_rule(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`default_settings` for a rule that JAX calls after the user's `with` blocks have ended.
+
+    It also turns x64 on again for arguments in double precision.
+    """
+
+    @default_settings
+    @functools.wraps(function)
+    def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        typed = [getattr(leaf, "aval", leaf) for leaf in jax.tree.leaves(args)]
+        double = any(getattr(leaf, "dtype", "") in ("float64", "complex128") for leaf in typed)
+        with jax.enable_x64(True) if double else contextlib.nullcontext():
+            return function(*args, **kwargs)
 
     return run
 

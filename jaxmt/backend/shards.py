@@ -125,7 +125,7 @@ class Spread:
 
     def max(self, values: Array) -> Array:
         """The largest values, with no derivative."""
-        values = lax.stop_gradient(values)
+        values = lax.stop_gradient(values) if isinstance(values, Array) else values
         return lax.pmax(self._varying(values), self.axes) if self.axes else values
 
     def join(self, values: Array, axis: int) -> Array:

@@ -30,37 +30,78 @@ def _value(array: Any) -> Hashable:
     return np.asarray(array).tobytes()
 
 
-def _structure(thing: Any) -> Hashable:
-    """A jaxpr or one of its parameters, as nested tuples that compare by value."""
-    if isinstance(thing, tuple | list):
-        return tuple(map(_structure, thing))
-    if isinstance(thing, ClosedJaxpr | Jaxpr):
-        closed: Any = thing  # one class from JAX 0.12 on
-        consts = tuple(map(_value, getattr(closed, "consts", ())))
-        return consts, _operations(getattr(closed, "jaxpr", closed))
-    if isinstance(thing, np.ndarray | Array) or not isinstance(thing, Hashable):
-        raise _NotComparableError
-    return thing  # Python code, such as a custom derivative, equals only itself
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
-def _operations(jaxpr: Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
+def _without_rules(params: dict[str, Any]) -> dict[str, Any]:
+    """A custom rule is new Python code in each trace. Its function's place stands in for it."""
+    plain = {k: v for k, v in params.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
+    return plain | {"place": params["call_jaxpr"].jaxpr.debug_info.func_src_info}
 
-    def names(atoms: Any) -> Hashable:
-        return tuple(
-            (
-                a.aval,
-                _value(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)),
-            )
-            for a in atoms
-        )
 
-    inputs = names([*jaxpr.constvars, *jaxpr.invars])
-    steps = tuple(
-        (e.primitive, names(e.invars), names(e.outvars), _structure(sorted(e.params.items())))
-        for e in jaxpr.eqns
-    )
-    return inputs, steps, names(jaxpr.outvars)
+@dataclasses.dataclass
+class _Reader:
+    """Turns a jaxpr into nested tuples that compare by value.
+
+    Attributes:
+        skips: Whether to leave out a function's rules, by its place and if it is inside `jit`.
+        skipped: The places of those that were left out.
+    """
+
+    skips: Callable[[str, bool], bool]
+    skipped: set[str] = dataclasses.field(default_factory=set)
+
+    def structure(self, thing: Any, jitted: bool = False) -> Hashable:
+        if isinstance(thing, tuple | list):
+            return tuple(self.structure(part, jitted) for part in thing)
+        if isinstance(thing, ClosedJaxpr | Jaxpr):
+            closed: Any = thing  # one class from JAX 0.12 on
+            consts = tuple(map(_value, getattr(closed, "consts", ())))
+            return consts, self.operations(getattr(closed, "jaxpr", closed), jitted)
+        if isinstance(thing, np.ndarray | Array) or not isinstance(thing, Hashable):
+            raise _NotComparableError
+        return thing  # Python code equals only itself
+
+    def operations(self, jaxpr: Jaxpr, jitted: bool = False) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            known = isinstance(atom, Literal)
+            return atom.aval, _value(atom.val) if known else numbers.setdefault(atom, len(numbers))
+
+        def step(eqn: Any) -> Hashable:
+            params, kind = eqn.params, eqn.primitive.name
+            if kind in _WITH_RULES and self.skips(
+                (plain := _without_rules(params))["place"], jitted
+            ):
+                params = plain
+                self.skipped.add(plain["place"])
+            rest = self.structure(sorted(params.items()), jitted or kind == "jit")
+            return eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars]), rest
+
+        inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+        return inputs, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _key(traced: ClosedJaxpr, example: tuple[Array, ...], concrete: bool) -> Hashable:
+    """What the loop is compiled for. The rules matter only if it may yet be differentiated."""
+    reader = _Reader(lambda _, jitted: concrete or not jitted)  # `jit` keeps those inside it
+    operations = reader.operations(traced.jaxpr)
+    if concrete or not reader.skipped:
+        return concrete, operations
+
+    def function(consts: Any, values: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, consts, *values)
+
+    def pulled_back(*args: Any) -> Any:
+        results, pull_back = jax.vjp(function, *args)
+        return pull_back(results)
+
+    try:  # The derivative shows what the rules do now.
+        derivative = jax.make_jaxpr(pulled_back)(traced.consts, example)
+    except Exception as error:
+        raise _NotComparableError from error
+    return operations, _Reader(lambda place, _: place in reader.skipped).structure(derivative)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,8 +131,10 @@ def run_around(
         return _run(body, None, static, (), *args)
     if jax.sharding.get_abstract_mesh().empty:  # on a mesh, types change inside the loop
         traced = jax.make_jaxpr(lambda *values: function(*values))(*example)
+        leaves = jax.tree.leaves((traced.consts, args))
+        concrete = not any(isinstance(leaf, Tracer) for leaf in leaves)
         try:
-            program = _Program(traced.jaxpr, _operations(traced.jaxpr))
+            program = _Program(traced.jaxpr, _key(traced, example, concrete))
         except _NotComparableError:
             pass
         else:

@@ -52,6 +52,11 @@ class Basis(Parameters, abc.ABC):
         """How many diagonals `mode_derivative` has on each side."""
         return 1
 
+    @property
+    def is_lines(self) -> bool:
+        """Whether a series is a plain sum of lines, one for each pole. `fit` has a model of those."""
+        return False
+
     # Capabilities are subclasses.
 
     def supports(self, capability: type["Basis"]) -> bool:
@@ -131,6 +136,11 @@ class Basis(Parameters, abc.ABC):
     def evaluate(self, coeffs: Array, x: Array, method: Method = "auto") -> Array:
         """The series at x of shape (points,). Only a `FastSeries` has a choice of method."""
         return in_chunks(lambda x: matmul(coeffs, self.functions(x).T), x, self.workspace)
+
+    def evaluate_adjoint(self, like: Array, x: Array, values: Array) -> Array:
+        """Σ values·conj φₙ(x), with the type of the coefficients `like`."""
+        transposed = jax.linear_transpose(lambda coeffs: self.evaluate(coeffs, x), like)
+        return transposed(values.conj())[0].conj()
 
     def first_derivative(self) -> bands.Bands:
         """d/dx on the coefficients, cut to their number."""

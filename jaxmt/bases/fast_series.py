@@ -6,7 +6,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.deferred import deferred
+from jaxmt.backend.late_call import Job
 from jaxmt.backend.loops import extent, in_chunks
 from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import RealForm

@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.backend import steering
-from jaxmt.backend.deferred import Job
+from jaxmt.backend.late_call import Job
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.leaves import Interval
 from jaxmt.bases.single_pole import SinglePole, envelope
@@ -22,6 +22,7 @@ from jaxmt.kernels.arrays import cast, counting, matmul, times
 from jaxmt.kernels.recurrences import szego
 from jaxmt.kernels.series import fourier_series
 
+ALPHA = Interval(-1.0, connection.MAX_ALPHA)
 _RECURRENCE = 72  # Up to this many modes, their serial recurrence is faster and compiles sooner.
 
 
@@ -45,7 +46,7 @@ class FourierLaguerre(SinglePole):
 
     leaf_fields: ClassVar = {
         **Basis.leaf_fields,
-        "alpha": Interval(-1.0, connection.MAX_ALPHA),
+        "alpha": ALPHA,
         "omega": SinglePole.leaf_fields["omega"],
     }
     alpha: Array

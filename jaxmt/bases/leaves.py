@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.kernels.arrays import AnyArray, epsilon
+from jaxmt.kernels.arrays import AnyArray, epsilon, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +75,24 @@ class Interval(Leaf):
     def holds(self, value: AnyArray) -> AnyArray:
         return (value > self.low) & (value <= self.high)
 
-    def to_free(self, value: Array) -> Array:
+    def _margins(self, value: Array) -> tuple[Array, Array]:
         least = epsilon(value.dtype) * (self.high - self.low) / 4  # keeps the upper end finite
-        return jnp.log((value - self.low) / jnp.maximum(self.high - value, least))
+        return value - self.low, namespace(value).maximum(self.high - value, least)
+
+    def to_free(self, value: Array) -> Array:
+        below, above = self._margins(value)
+        return jnp.log(below / above)
+
+    def rate(self, value: Array) -> Array:
+        """The slope of the value in the free number."""
+        below, above = self._margins(value)
+        return below * above / (self.high - self.low)
+
+    def moved(self, value: Array, step: Array) -> Array:
+        xp, (below, above) = namespace(value, step), self._margins(value)
+        growth = xp.expm1(step.clip(-40, 40))
+        value = value + below * above * growth / (below * (1 + growth) + above)
+        return value.clip(self.low + epsilon(value.dtype), self.high)
 
     def from_free(self, free: Array, old: Array) -> Array:
         value = self.low + (self.high - self.low) * jax.nn.sigmoid(free)

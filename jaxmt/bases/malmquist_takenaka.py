@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.backend import steering
-from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.deferred import deferred
+from jaxmt.backend.late_call import Job
 from jaxmt.backend.loops import extent, in_chunks
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import late_rule
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Spectrum
 from jaxmt.bases.leaves import Leaf
@@ -107,8 +108,7 @@ class MalmquistTakenaka(SinglePole, PoleSequence, FastGram):
         # conj(φₙ)·φₘ is conj(φ₀)·φₘ₋ₙ, and φₙ·φₘ is −i·conj(φ₀)·φₙ₊ₘ₊₁, whatever the twist.
         plain = self.with_fields(size=2 * self.size, real=False, omega=None, delta=None)
         values = times(plain.with_fields(size=1).functions(x)[:, 0].conj(), weights)
-        zeros = pad_to(values[:0], plain.size)
-        (moments,) = jax.vjp(lambda coeffs: plain.evaluate(coeffs, x), zeros)[1](values)
+        moments = plain.evaluate_adjoint(pad_to(values[:0], plain.size), x, values.conj()).conj()
         n = jnp.arange(len(self.modes), dtype=jnp.int32)
         products = moments[self.size + n - n[:, None]]
         if not self.real:
@@ -234,7 +234,7 @@ def _waves(form: MalmquistTakenaka, envelope: Array, u: Array) -> Array:
 
 
 @_waves.defjvp
-@default_settings
+@late_rule
 def _waves_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each mode changes by a multiple of itself."""
     (form, envelope, u), (_, denvelope, du) = primals, tangents

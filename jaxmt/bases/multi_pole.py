@@ -16,9 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxmt.arguments.accuracy import CURES, warn
 from jaxmt.arguments.conversion import Data, arrays, describe, is_concrete
 from jaxmt.backend import steering
-from jaxmt.backend.deferred import Job, deferred
+from jaxmt.backend.deferred import deferred
+from jaxmt.backend.late_call import Job
 from jaxmt.backend.loops import extent, in_chunks
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import default_settings, late_rule
 from jaxmt.bases.capabilities import PoleSlopes, Spectrum
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.pole_sequence import PoleSequence
@@ -100,6 +101,10 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
     @property
     def bandwidth(self) -> int:
         return self.pole_count
+
+    @property
+    def is_lines(self) -> bool:
+        return (self.real or self.causal) and self._rounds == 1
 
     @property
     def _rounds(self) -> int:
@@ -298,7 +303,7 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
 _fourier = jax.custom_jvp(MultiPole._transform)
 
 
-@default_settings
+@late_rule
 def _fourier_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Each derivative is the transform of another series. Those of the panels would not settle.
 

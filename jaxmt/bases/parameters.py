@@ -16,7 +16,7 @@ from jaxmt.arguments.conversion import Data, arrays, describe, integer, is_concr
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.leaves import Leaf, Scale
 from jaxmt.bases.tree import Tree
-from jaxmt.kernels.arrays import epsilon, real_dtype, times
+from jaxmt.kernels.arrays import epsilon, namespace, real_dtype, times
 
 
 class Parameters(Tree):
@@ -119,13 +119,29 @@ class Parameters(Tree):
 
     def cast(self, dtype: DTypeLike) -> Self:
         """This basis in the precision of `dtype`. If any leaf is invalid, all become NaN."""
-        leaves, valid = {}, jnp.array(True)
-        for name, leaf in self.leaves.items():
-            leaf = jnp.asarray(parameter(leaf, f"basis.{name}", dtype, self.leaf_shape(name)))
-            valid &= (jnp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
-            leaves[name] = leaf
-        valid &= jnp.ptp(jnp.sign(leaves["scale"])) == 0
-        return self.with_fields(**{k: v / jnp.where(valid, 1, jnp.nan) for k, v in leaves.items()})
+        leaves = {
+            name: jnp.asarray(parameter(leaf, f"basis.{name}", dtype, self.leaf_shape(name)))
+            for name, leaf in self.leaves.items()
+        }
+        one = jnp.where(self._in_range(leaves), 1, jnp.nan)
+        return self.with_fields(**{name: leaf / one for name, leaf in leaves.items()})
+
+    def on_host(self, dtype: DTypeLike) -> Self | None:
+        """`cast` into NumPy, which compiles nothing. None unless all leaves are known and valid."""
+        plain = all(isinstance(leaf, Array | np.ndarray) for leaf in self.leaves.values())
+        if not (plain and is_concrete(self)):
+            return None
+        with np.errstate(over="ignore"):
+            leaves: Any = {name: np.asarray(leaf, dtype) for name, leaf in self.leaves.items()}
+        shaped = all(leaf.shape == self.leaf_shape(name) for name, leaf in leaves.items())
+        return self.with_fields(**leaves) if shaped and self._in_range(leaves) else None
+
+    def _in_range(self, leaves: dict[str, Array]) -> Array:
+        xp = namespace(leaves)
+        valid = xp.ptp(xp.sign(leaves["scale"])) == 0
+        for name, leaf in leaves.items():
+            valid &= (xp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
+        return valid
 
     def nan_if_invalid(self, result: Array) -> Array:
         """A result that depends on no leaf, or NaN if `cast` found one invalid."""
@@ -151,7 +167,7 @@ class Parameters(Tree):
 
     def blurred_by(self, rounding: Array) -> Array:
         """Whether points near a centre, rounded by at most this, move by 1% of its scale."""
-        near = jnp.minimum(rounding, epsilon(self.dtype) / 2 * abs(self.center))
+        near = namespace(self).minimum(rounding, epsilon(self.dtype) / 2 * abs(self.center))
         return (near > 1e-2 * abs(self.scale)).any()
 
     def survey_points(self) -> np.ndarray:

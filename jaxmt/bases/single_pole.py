@@ -16,10 +16,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.arguments.conversion import Data
-from jaxmt.backend.deferred import Job
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.late_call import Job
+from jaxmt.backend.settings import late_rule
 from jaxmt.bases.basis import Basis, Method
-from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, PoleSlopes, RealForm, Refinable
+from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
@@ -52,7 +52,6 @@ class SinglePole(
     Refinable,
     LaguerreSpectra,
     FastSeries,
-    PoleSlopes,
 ):
     """A two-sided family in the frame of one λ."""
 
@@ -64,11 +63,13 @@ class SinglePole(
             )
 
     def supports(self, capability: type[Basis]) -> bool:
-        if capability is PoleSlopes:  # only for a single line shape
-            return self.real and self.size == 2
         needs_symmetry = issubclass(capability, HalfPlanes | RealForm)
         twisted = self.leaves.keys() & {"omega", "delta"}
         return super().supports(capability) and not (needs_symmetry and twisted)
+
+    @property
+    def is_lines(self) -> bool:
+        return self.real and self.size == 2
 
     @abc.abstractmethod
     def _powers(self, sides: Array) -> tuple[Array, Array | None]:
@@ -85,19 +86,6 @@ class SinglePole(
     def stretch(self) -> bands.Bands:
         b = 1j * self.couplings()[0]
         return {-1: pad(b, 1, -1), 1: b}
-
-    def pole_slopes(self, coeffs: Array, x: Array) -> dict[str, Array]:
-        (t, far), alpha = self.standardise(x), self.leaves.get("alpha")
-        height = self.standard_values(jnp.zeros_like(self.scale)[None])[0].real * self.amplitude(t)
-        line = times(jnp.where(far, 0, envelope(t, alpha)), self.to_modes(coeffs) * height)[None]
-        change = times(times(line, 1 + 1j * t), -(1 + self.laguerre_order / 2) / (1 + t * t))
-        slopes = {"center": -jnp.sign(self.scale) * change.imag, "scale": change.real}
-        if alpha is None:
-            return slopes
-        moved = functools.partial(self.leaf_fields["alpha"].moved, alpha)
-        rate = jax.grad(moved)(jnp.zeros_like(alpha))
-        logarithm = line.real * jnp.log(1 + t * t) / 2 + line.imag * math.pi * turns(t)
-        return slopes | {"alpha": logarithm * (-rate / 2)}
 
     def standard_spectra(self, eta: Array) -> Array:
         return self.with_fields(scale=jnp.ones_like(self.scale))._spectra(eta)
@@ -147,7 +135,7 @@ def _evaluate(basis: SinglePole, coeffs: Array, x: Array, method: Method) -> Arr
     return FastSeries.evaluate(basis, coeffs, x, method)
 
 
-@default_settings
+@late_rule
 def _evaluate_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Shifting and stretching a series are tridiagonal maps of its coefficients.
 

@@ -1,13 +1,16 @@
 """Definite integrals."""
 
+import functools
 import math
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmt.arguments.accuracy import unless_doubtful
+from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.axes import axis_back, common_shape
-from jaxmt.arguments.conversion import Data
+from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis, require_basis
@@ -24,7 +27,7 @@ def integrate(
 
     Over the whole line this is the principal value. With just one infinite limit, a tail like
     1/x makes it diverge, and it is ±∞ if that tail is certain. A trace of one, as noise or
-    truncation leave, counts as none. Anything between gives `AccuracyWarning`. With one
+    truncation leave, counts as none. Between these, a concrete call warns. With one
     pole it costs as much as `evaluate`. For `MultiPole`, and Malmquist–Takenaka without `omega`
     and `delta`.
 
@@ -37,13 +40,14 @@ def integrate(
     Rational.require(basis, "integrate")
     if isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf:
         return _principal_value(basis, coeffs, axis)
-    total, doubt = _integrate(basis, coeffs, lower, upper, axis)
-    message = (
+    total, doubt = _integrate(basis, coeffs, lower, upper, axis, is_concrete(coeffs))
+    warn_if(
+        doubt,
         "`integrate` cannot tell whether this integral to infinity converges: the tail is too "
         "slow, too noisy or unresolved. The result leaves out its 1/x part. Use a finite limit, "
-        "a larger size, or a change of variable such as x = sinh(u)."
+        "a larger size, or a change of variable such as x = sinh(u).",
     )
-    return unless_doubtful(total, doubt, message)
+    return total
 
 
 @coefficient_verb
@@ -54,35 +58,50 @@ def _principal_value(basis: Rational, coeffs: Array, axis: int) -> Array:
 
 @verb
 def _integrate(
-    basis: Rational, coeffs: Data, lower: Data, upper: Data, axis: int
-) -> tuple[Array, Array]:
+    basis: Rational, coeffs: Data, lower: Data, upper: Data, axis: int, judged: bool
+) -> tuple[Array, Array | None]:
     rows = coefficients(basis, coeffs, axis)
     limits = real_array(lower, "lower"), real_array(upper, "upper")
-    total, doubt = by_rows(_between, basis, [rows], limits)
-    return axis_back(total, axis, rows.ndim), axis_back(doubt, axis, rows.ndim)
+    total, doubt = by_rows(functools.partial(_between, judged), basis, [rows], limits)
+    return axis_back(total, axis, rows.ndim), doubt
 
 
-def _between(basis: Rational, coeffs: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _between(
+    judged: bool, basis: Rational, coeffs: Array, lower: Array, upper: Array
+) -> tuple[Array, Array | None]:
+    """The integrals and, if `judged`, where a 1/x tail is more than a trace but not certain."""
     full, coeffs = basis.to_complex(coeffs)
-    shape, x = common_shape(lower=lower, upper=upper), jnp.append(lower, upper)
+    rank = len(common_shape(lower=lower, upper=upper))
+    at_limits = jnp.split(full.primitive(coeffs, jnp.append(lower, upper)), [lower.size], -1)
+    start, end = (
+        values.reshape(coeffs.shape[:-1] + (1,) * (rank - limit.ndim) + limit.shape)
+        for values, limit in zip(at_limits, (lower, upper), strict=True)
+    )
+    open_end = jnp.isinf(upper).astype(basis.dtype) - jnp.isinf(lower)  # ±1 if just one is
+    terms = coeffs * full.tails()
 
-    def difference(values: Array) -> Array:
-        start, end = (
-            part.reshape(part.shape[:-1] + (1,) * (len(shape) - limit.ndim) + limit.shape)
-            for part, limit in zip(jnp.split(values, [lower.size], -1), (lower, upper), strict=True)
-        )
-        return end - start
+    def divergence(open_end: Array, terms: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each part: the factor of its logarithm, and if that is over either threshold."""
+        terms = lax.stop_gradient(terms).reshape(*terms.shape[:-1], *[1] * rank, terms.shape[-1])
+        growth, (trace, certain) = terms.sum(-1) * open_end, _thresholds(full, terms)
+        for part in [growth.real] if basis.real else [growth.real, growth.imag]:
+            yield part, abs(part) > trace, abs(part) > certain
 
-    total = difference(full.primitive(coeffs, x))
-    terms = lax.stop_gradient(coeffs * full.tails())
-    growth = difference(terms.sum(-1, keepdims=True) * jnp.isinf(x))
-    trace, certain = (a.reshape(a.shape + (1,) * len(shape)) for a in _thresholds(full, terms))
-    parts, doubt = [], jnp.array(False)
-    for part in (jnp.real, jnp.imag)[: 1 if basis.real else 2]:
-        diverges = abs(part(growth)) > certain
-        parts.append(jnp.where(diverges, jnp.copysign(jnp.inf, part(growth)), part(total)))
-        doubt |= (abs(part(growth)) > trace) & ~diverges
-    return parts[0] if basis.real else lax.complex(*parts), doubt
+    def with_infinities(open_end: Array, both: tuple[Array, Array], _: bool) -> Array:
+        total, terms = both
+        parts = [
+            jnp.where(diverges, jnp.copysign(jnp.inf, growth), part(total))
+            for (growth, _, diverges), part in zip(
+                divergence(open_end, terms), (jnp.real, jnp.imag), strict=False
+            )
+        ]
+        return parts[0] if basis.real else lax.complex(*parts)
+
+    total = as_linear(with_infinities, open_end, (basis.in_form(end - start), terms))
+    if not judged:
+        return total, None
+    doubts = [some & ~diverges for _, some, diverges in divergence(open_end, terms)]
+    return total, doubts[0] | doubts[-1]
 
 
 def _thresholds(basis: Basis, terms: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxmt.arguments.axes import axis_back
 from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.pole_sequence import PoleSequence
@@ -26,7 +27,7 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     >>> print(jaxmt.amplitudes(basis, coeffs).real.round(4))
     [5. 2.]
     """
-    result, repeated, reused = _amplitudes(basis, coeffs, axis)
+    result, repeated, reused = _amplitudes(basis, coeffs, axis, is_concrete(coeffs))
     if is_concrete(repeated) and repeated:
         raise ValueError(f"`amplitudes` needs distinct poles, but `basis` is {basis!r}.")
     if is_concrete(reused) and np.asarray(reused).any():
@@ -38,18 +39,26 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
 
 
 @verb
-def _amplitudes(basis: PoleSequence, coeffs: Data, axis: int) -> tuple[Array, Array, Array]:
+def _amplitudes(
+    basis: PoleSequence, coeffs: Data, axis: int, judged: bool
+) -> tuple[Array, Array, Array | None]:
     if not (basis.real or basis.causal):
         raise ValueError(
             "`amplitudes` needs the real or the causal form: the complex one has two lines for "
             "each pole. Use `to_real` on the real and on the imaginary part."
         )
     modes = basis.to_modes(coefficients(basis, coeffs, axis)) * basis.mode_weight
-    first, later = jnp.split(abs(lax.stop_gradient(modes)), [basis.bandwidth], -1)
-    rounding = 256 * epsilon(basis.dtype) * first.max(-1, keepdims=True)
-    reused = (later > rounding).any(-1, keepdims=True)
     poles = basis.lam.ravel()
     repeated = (poles == poles[:, None]).sum() > len(poles)
-    valid = jnp.where(reused | repeated, jnp.nan, 1)
-    result = basis.amplitudes(modes[..., : basis.bandwidth]) * valid
-    return axis_back(result, axis, modes.ndim), repeated, reused
+    result = basis.amplitudes(modes[..., : basis.bandwidth]) * jnp.where(repeated, jnp.nan, 1)
+
+    def reused(modes: Array) -> Array:
+        first, later = jnp.split(abs(lax.stop_gradient(modes)), [basis.bandwidth], -1)
+        rounding = 256 * epsilon(first.dtype) * first.max(-1, keepdims=True)
+        return (later > rounding).any(-1, keepdims=True)
+
+    def unless_reused(_: None, both: tuple[Array, Array], transposed: bool) -> Array:
+        return both[0] * jnp.where(reused(both[1]), jnp.nan, 1)
+
+    result = as_linear(unless_reused, None, (result, modes))
+    return axis_back(result, axis, modes.ndim), repeated, reused(modes) if judged else None

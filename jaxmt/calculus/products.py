@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxmt.arguments.accuracy import tolerable, unless_doubtful
+from jaxmt.arguments.accuracy import tolerable, warn_if
 from jaxmt.arguments.axes import common_axis
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
@@ -64,9 +64,8 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     cut the factor off. `fn` sees the points along the last axis. For Malmquist–Takenaka,
     `MultiPole`, Fourier–Laguerre and Hermite.
 
-    It issues `AccuracyWarning` if the result is far less resolved than the arguments. When
-    traced, it gives NaN only if far errors are magnified a million times (10⁹ in double),
-    since a solver's trial vectors are rightly unresolved.
+    It is linear wherever `fn` is, and can then be transposed. A concrete call issues
+    `AccuracyWarning` if the result is far less resolved than the arguments.
 
     >>> basis = jaxmt.MalmquistTakenaka(128, lam=3j, real=True)
     >>> u = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))
@@ -84,15 +83,16 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     if is_concrete(result, values, x):  # a row that came in as NaN may stay so
         spoilt = sum(~jnp.isfinite(array).all(-1, keepdims=True) for array in values)
         require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
-    coeffs_out, unresolved, swamped = _from_grid(basis, converted, values, result, axis)
-    message = (
-        "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` grows "
-        "with x, it magnifies the errors far out: `expand` the whole function instead, or cut the "
-        "growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise `resize` first."
-    )
-    return unless_doubtful(
-        coeffs_out, swamped | unresolved if is_concrete(swamped) else swamped, message
-    )
+    kept, wide = _from_grid(basis, result, axis)
+    if is_concrete(wide):
+        warn_if(
+            _unresolved(basis, converted, wide, axis),
+            "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` "
+            "grows with x, it magnifies the errors far out: `expand` the whole function instead, "
+            "or cut the growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise "
+            "`resize` first.",
+        )
+    return kept
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -104,37 +104,22 @@ def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, l
     return fine.rule()[0], values
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _from_grid(
-    basis: Refinable, coeffs: list[Array], values: list[Array], result: Array, axis: int
-) -> tuple[Array, Array, Array]:
-    """The coefficients, whether they are unresolved, and whether far errors have swamped them."""
-    basis = basis.cast(result.dtype)
-    fine = _finer(basis, 2 * basis.size)
-    wide = by_rows(type(fine).analyze, fine, [result])
-    kept = fine.resize(wide, basis.size)[1]
+@functools.partial(jax.jit, static_argnums=2)
+def _from_grid(basis: Refinable, values: Array, axis: int) -> tuple[Array, Array]:
+    """The coefficients in this basis, and those in the finer one."""
+    fine = _finer(basis.cast(values.dtype), 2 * basis.size)
+    wide = by_rows(type(fine).analyze, fine, [values])
+    return jnp.moveaxis(fine.resize(wide, basis.size)[1], -1, axis), wide
 
-    beyond = basis.resize(jnp.ones(basis.size, basis.dtype), fine.size)[1] == 0
-    error = norm_share(lax.stop_gradient(wide), beyond)
-    unresolved = error > tolerable(basis.dtype)
 
-    def by_row(measure: Array) -> Array:
-        """An argument's measure for each row of the result, even if `fn` reshaped the batch."""
-        return measure if measure.shape == error.shape else measure.max(initial=0)
-
-    for array in coeffs:
-        array = jnp.moveaxis(lax.stop_gradient(array), axis, -1)
-        unresolved &= error > 100 * by_row(norm_share(array, basis.outermost()))
-
-    def far_over_near(values: Array) -> Array:
-        sizes = abs(lax.stop_gradient(values))
-        near = sizes[..., fine.node_count // 4 : -(fine.node_count // 4)].max(-1, initial=0)
-        return jnp.maximum(sizes[..., 0], sizes[..., -1]) / jnp.where(near == 0, 1, near)
-
-    ends = abs(lax.stop_gradient(result))
-    grows = (ends[..., 0] > ends[..., 1]) | (ends[..., -1] > ends[..., -2])
-    swamped, gain = unresolved & grows & bool(values), 1e9 if basis.dtype == jnp.float64 else 1e6
-    for array in values:
-        swamped &= far_over_near(result) > gain * by_row(far_over_near(array))
-    unresolved, swamped = (jnp.expand_dims(flag, axis) for flag in (unresolved, swamped))
-    return jnp.moveaxis(kept, -1, axis), unresolved, swamped
+@functools.partial(jax.jit, static_argnums=3)
+def _unresolved(basis: Refinable, arguments: list[Array], wide: Array, axis: int) -> Array:
+    """For each row, whether the projection loses many digits, and far more than its arguments."""
+    kept = basis.resize(jnp.ones(basis.size, bool), wide.shape[-1])[1]
+    error = norm_share(wide, ~kept)
+    unresolved = error > tolerable(wide.dtype)
+    for coeffs in arguments:
+        own = norm_share(jnp.moveaxis(coeffs, axis, -1), basis.outermost())
+        own = own if own.shape == error.shape else own.max(initial=0)  # `fn` reshaped the batch
+        unresolved &= error > 100 * own
+    return unresolved

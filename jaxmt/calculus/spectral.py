@@ -4,19 +4,17 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmt.arguments.accuracy import tolerable, unless_doubtful
+from jaxmt.arguments.accuracy import tolerable, warn_if
 from jaxmt.arguments.axes import at_points
 from jaxmt.arguments.conversion import Data, is_concrete, parameter
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, Spectrum
-from jaxmt.bases.fourier_laguerre import FourierLaguerre
-from jaxmt.kernels.arrays import as_complex, epsilon, times
+from jaxmt.bases.fourier_laguerre import ALPHA, FourierLaguerre
+from jaxmt.kernels.arrays import as_complex, epsilon, scrambled_signs, times
 from jaxmt.verb import coefficient_verb, convert, real_array
-
-_ALPHA = FourierLaguerre.leaf_fields["alpha"]
 
 
 @coefficient_verb
@@ -79,7 +77,7 @@ def fractional_laplacian(
     The result lies in the Fourier–Laguerre basis of the same size with α + 4s, which must
     be in (−1, 20]. For Malmquist–Takenaka (α = 0) and Fourier–Laguerre without `omega`
     and `delta`. Rounding in `coeffs` grows by up to size^(2|s|), for either sign of s, so
-    applying s and then −s loses digits. Where few are left, it issues `AccuracyWarning`.
+    applying s and then −s loses digits. Where few are left, a concrete call warns.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -91,34 +89,35 @@ def fractional_laplacian(
     basis = LaguerreSpectra.require(basis, "fractional_laplacian")
     power = parameter(s, "s", converted.dtype)
     alpha = parameter(basis.laguerre_order, "basis.alpha", converted.dtype) + 4 * power
-    if is_concrete(alpha) and not _ALPHA.holds(alpha):
+    if is_concrete(alpha) and not ALPHA.holds(alpha):
         raise ValueError(f"`s` must keep α + 4s in (-1, 20], but s = {power} makes it {alpha}.")
-    both = _fractional_laplacian(basis, converted, power, axis)
-    result, doubt = _judge(both, axis % converted.ndim)
-    message = (
-        f"`fractional_laplacian` magnifies the rounding in the highest modes of "
-        f"`coeffs` so much that few digits are left in {result.dtype}. Cut those modes with "
-        "`resize`, or use double precision."
-    )
-    target = FourierLaguerre.like(basis, jnp.asarray(alpha, power.dtype))
-    return target, unless_doubtful(result, doubt, message)
+    result = _fractional_laplacian(basis, converted, power, axis)
+    if is_concrete(result):
+        magnified = _fractional_laplacian(basis, _rounding(converted, axis), power, axis)
+        warn_if(
+            _swamps(magnified, result, axis),
+            "`fractional_laplacian` magnifies the rounding in the highest modes of `coeffs` so "
+            f"much that few digits are left in {result.dtype}. Cut those modes with `resize`, or "
+            "use double precision.",
+        )
+    return FourierLaguerre.like(basis, jnp.asarray(alpha, power.dtype)), result
 
 
 @coefficient_verb
 def _fractional_laplacian(basis: LaguerreSpectra, coeffs: Array, s: Data, axis: int) -> Array:
-    """The result, beside what becomes of noise as large as the rounding in `coeffs`."""
-    s, sizes = jnp.asarray(s), abs(lax.stop_gradient(coeffs))
-    noise = jnp.minimum(sizes, epsilon(sizes.dtype) * sizes.max(-1, keepdims=True))
-    n = jnp.arange(basis.size, dtype=jnp.uint32)
-    scrambled = (n * n * jnp.uint32(2654435761)) >> 31 == 1
-    valid = _ALPHA.holds(basis.laguerre_order + 4 * s)
-    both = jnp.stack([coeffs, jnp.where(scrambled, noise, -noise)], -2)
-    return basis.times_power(both, 2 * s * jnp.where(valid, 1, jnp.nan))
+    s = jnp.asarray(s)
+    valid = ALPHA.holds(basis.laguerre_order + 4 * s)
+    return basis.times_power(coeffs, 2 * s * jnp.where(valid, 1, jnp.nan))
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _judge(both: Array, axis: int) -> tuple[Array, Array]:
-    result = jnp.unstack(both, axis=axis)[0]
-    peak, noise = jnp.unstack(abs(lax.stop_gradient(both)).max(axis + 1, keepdims=True), axis=axis)
-    limit = tolerable(result.dtype) * peak
-    return result, noise > limit
+def _rounding(coeffs: Array, axis: int) -> Array:
+    """Noise as large as the rounding in `coeffs`."""
+    sizes = abs(jnp.moveaxis(coeffs, axis, -1))
+    noise = jnp.minimum(sizes, epsilon(sizes.dtype) * sizes.max(-1, keepdims=True))
+    return jnp.moveaxis(noise * scrambled_signs(sizes.shape[-1], coeffs.dtype), -1, axis)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _swamps(noise: Array, result: Array, axis: int) -> Array:
+    return abs(noise).max(axis) > tolerable(result.dtype) * abs(result).max(axis)

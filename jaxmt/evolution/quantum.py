@@ -23,7 +23,7 @@ from jaxmt.evolution import stepping
 from jaxmt.kernels import bands
 from jaxmt.kernels.angles import cis
 from jaxmt.kernels.arrays import cast, epsilon, squared
-from jaxmt.kernels.band_solver import solver
+from jaxmt.kernels.band_solver import Solver
 from jaxmt.verb import coefficients, convert
 
 # Suzuki's composition. Five symmetric second-order steps of these lengths are of fourth
@@ -123,7 +123,7 @@ def _drift(basis: Basis, duration: Array, sign: float) -> Callable[[Array], Arra
     both = jax.tree.map(
         lambda band: jnp.concatenate([-s * band, s * band], -1), basis.derivative(1)
     )
-    solve = solver(bands.add(both, {0: jnp.ones(2 * basis.size, basis.dtype)}))
+    solve = Solver.of(bands.add(both, {0: jnp.ones(2 * basis.size, basis.dtype)}))
 
     def drift(coeffs: Array) -> Array:
         one, other = jnp.split(solve(jnp.concatenate([coeffs, coeffs], -1)), 2, -1)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.solvers import compress
+from jaxmt.fitting.design import by_row, compress
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import cast, epsilon, matmul, squared
-from jaxmt.measurements.samples import Samples, by_row, tempered
+from jaxmt.measurements.samples import Samples, tempered
 
 _FALLS = np.append(0, np.geomspace(1, 128, 15))  # q times the number of rounds
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmt.arguments.conversion import Data
+from jaxmt.arguments.conversion import Data, is_concrete
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
+from jaxmt.fitting.design import by_row
 from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.solvers import solve
-from jaxmt.measurements.checks import check_samples, unless_blurred, warn_if_wild
-from jaxmt.measurements.samples import Samples, by_row, masked
+from jaxmt.measurements.checks import check_expansion, check_samples, is_blurred
+from jaxmt.measurements.samples import Samples, masked, padded
 from jaxmt.measurements.sharding import on_devices
 
 
@@ -53,9 +54,10 @@ def least_squares(
     >>> print(jaxmt.evaluate(basis, coeffs, 2.0).round(4))
     0.2
     """
-    data = check_samples(basis, x, y, weights, smoothing, axis)
-    coeffs = unless_blurred(_least_squares(basis, data, axis), basis, data)
-    warn_if_wild(basis, coeffs, data, axis)
+    data, rounding = check_samples(basis, x, y, weights, smoothing, axis)
+    coeffs = _least_squares(basis, padded(data) if is_concrete(basis, data) else data, axis)
+    is_blurred(basis, rounding)
+    check_expansion(basis, coeffs, data, axis)
     return coeffs
 
 

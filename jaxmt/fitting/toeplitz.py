@@ -2,8 +2,8 @@
 
 Its Cholesky factor only steers a refinement against the true residual, so the normal equations
 cost no digits where that converges. Where several directions are lost in its rounding, a ridge
-just above that rounding damps them. Each result says if it can be trusted, and `first` turns to
-a factorisation of the design matrix if not.
+just above that rounding damps them. Each result says if it can be trusted, and a factorisation
+of the design matrix takes over if not.
 """
 
 import functools
@@ -14,16 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
+from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.lanes import in_any_lane, lanes_sharing
 from jaxmt.backend.loops import extent, scan, vary_like
-from jaxmt.backend.steering import wait_for
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
-from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, real_inner, squared
-from jaxmt.kernels.factorisations import guarded
+from jaxmt.kernels import bands, factorisations
+from jaxmt.kernels.arrays import (
+    cast,
+    epsilon,
+    matmul,
+    quotient,
+    real_inner,
+    scrambled_signs,
+    squared,
+)
+from jaxmt.kernels.descent import Model
+from jaxmt.kernels.drivers import TRACED
 from jaxmt.measurements.samples import MAX_FACTORED, Samples
 
 MIN_WORK = 2**26
@@ -32,43 +40,26 @@ MIN_WORK = 2**26
 Result = TypeVar("Result")
 
 
-def first(
-    fast: Callable[[FastGram, Samples], tuple[Result, Array]],
-    stable: Callable[[Basis, Samples], Result],
-    basis: Basis,
-    data: Samples,
-) -> Result:
-    """The result of `fast` if the job suits it and it can be trusted, and else that of `stable`."""
-    points, rows, size = data.points, extent(*data.y.shape[:-1]), basis.size
+def suits(basis: Basis, data: Samples) -> bool:
+    """Whether this method is tried at all."""
     if not isinstance(basis, FastGram) or data.background is not None:
-        return stable(basis, data)
-    if size > MAX_FACTORED:
-        result, trusted = fast(basis, data)
-        return jax.tree.map(lambda part: part * jnp.where(trusted, 1, jnp.nan), result)
-    # One factorisation serves all rows, but each row needs its own refinement.
-    most_rows = size**2 // 1024
-    if points < 4 * size or points * size**2 < MIN_WORK or not 0 < rows <= most_rows:
-        return stable(basis, data)
+        return False
+    size, rows = basis.size, extent(*data.y.shape[:-1])
+    large = data.points >= 4 * size and data.points * size**2 >= MIN_WORK
+    return size > MAX_FACTORED or (large and 0 < rows <= _most_rows(basis))
 
-    def flag(tree: Any) -> Array:
-        return jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]).any()
 
-    def attempt() -> tuple[Result, Array]:
-        outcome = fast(basis, data)
-        return vary_like(outcome, lambda: outcome)
+def _most_rows(basis: Basis) -> int:
+    """One factorisation serves all rows, but each row needs its own refinement."""
+    return basis.size**2 // 1024
 
-    def skip() -> tuple[Result, Array]:
-        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(attempt))
-        return vary_like(zeros, attempt)
 
-    few = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights))) <= most_rows // rows
-    result, trusted = lax.cond(few, attempt, skip)
-
-    def mended() -> Result:
-        again = stable(wait_for(basis, trusted), data)
-        return jax.tree.map(lambda a, b: jnp.where(trusted, a, b), result, again)
-
-    return lax.cond(in_any_lane(~trusted), mended, lambda: result)
+def or_else(outcome: tuple[Result, Array], stable: Callable[[], Result]) -> Result:
+    """The result if it can be trusted, and else that of `stable`, which only then runs."""
+    result, trusted = outcome
+    return lax.cond(
+        in_any_lane(~trusted), lambda: TRACED.select(trusted, result, stable()), lambda: result
+    )
 
 
 def _slope(basis: Basis, coeffs: Array) -> Array:
@@ -87,8 +78,8 @@ def _gram(basis: FastGram, data: Samples) -> Array:
 
 def _defect(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
     """What the normal equations miss by, from the true residual, and the loss of each row."""
-    values, transposed = jax.vjp(lambda coeffs: basis.evaluate(coeffs, data.x), coeffs)
-    defect = transposed((data.y - values).conj() * data.weights)[0].conj()
+    values = basis.evaluate(coeffs, data.x)
+    defect = basis.evaluate_adjoint(coeffs, data.x, (data.y - values) * data.weights)
     loss = data.across.sum((squared(data.y - values) * data.weights).sum(-1))
     if data.ridge is not None:
         return defect - data.ridge * coeffs, loss + (data.ridge * squared(coeffs)).sum(-1)
@@ -108,8 +99,7 @@ class _Factor(NamedTuple):
     valid: Array
 
     def solve(self, rows: Array) -> Array:
-        columns = rows.reshape(-1, rows.shape[-1]).T
-        return cho_solve((self.lower, True), columns).T.reshape(rows.shape)
+        return factorisations.solve_cholesky(self.lower, rows)
 
 
 def _factor(gram: Array, data: Samples) -> _Factor:
@@ -117,7 +107,7 @@ def _factor(gram: Array, data: Samples) -> _Factor:
     identity = jnp.eye(size, dtype=gram.dtype)
 
     def with_ridge(ridge: Array) -> _Factor:
-        lower = guarded(jnp.linalg.cholesky, gram + ridge * identity)
+        lower = factorisations.cholesky(gram + ridge * identity)
         valid = jnp.isfinite(lower).all()
         return _Factor(jnp.where(valid, lower, identity * jnp.sqrt(norm)), ridge, norm, valid)
 
@@ -152,7 +142,7 @@ def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]
     (coeffs, start), history = scan(step, (zeros, zeros), np.arange(6) % 3 == 0)
     losses, gains, pull = lax.stop_gradient((*history, factor.ridge * (coeffs - start)))
     rounding = (8 * epsilon(basis.dtype)) ** 2 * factor.norm * squared(coeffs).sum(-1)
-    # With a ridge, a third round must not gain more than fitting noise would, if `first` has
+    # With a ridge, a third round must not gain more than fitting noise would, if there is
     # another way to go. The last step must be as small.
     third = abs((pull.conj() * factor.solve(pull)).sum(-1))
     noise = losses[-1] / jnp.maximum(data.across.sum((data.weights > 0).sum(dtype=basis.dtype)), 1)
@@ -182,7 +172,7 @@ def _polish(
 
     def advance(state: Any) -> Any:
         count, coeffs, direction, before, residual, loss = state
-        defect = jax.vjp(series, coeffs)[1](residual.conj() * data.weights)[0].conj()
+        defect = basis.evaluate_adjoint(coeffs, data.x, residual * data.weights)
         steepest = factor.solve(defect)
         now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
         direction = jnp.where(loss <= goal, 0, steepest + quotient(now, before) * direction)
@@ -227,10 +217,40 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
     return coeffs * peaks, trusted if data.graded is None else trusted & ~data.graded
 
 
-def model(
-    basis: FastGram, names: tuple[str, ...], data: Samples
-) -> tuple[tuple[Array, ...], Array]:
-    """The loss, its gradient and its curvature in the frame, and whether they can be trusted."""
+def solve_or(stable: Callable[[Basis, Samples], Array], basis: FastGram, data: Samples) -> Array:
+    """The coefficients by `solve` if they can be trusted, and else by `stable`."""
+
+    def run(problem: tuple[FastGram, Samples], y: Array, transposed: bool) -> Array:
+        # The data decide the method, so a transpose takes the one that noise would get.
+        y = y + scrambled_signs(y.shape[-1], y.dtype) if transposed else y
+        return _solve_or(stable, problem[0], problem[1]._replace(y=y))
+
+    return as_linear(run, (basis, data._replace(y=None)), data.y)  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_or(stable: Callable[[Basis, Samples], Array], basis: FastGram, data: Samples) -> Array:
+    if basis.size > MAX_FACTORED:
+        coeffs, trusted = solve(basis, data)
+        return coeffs * jnp.where(trusted, 1, jnp.nan)
+
+    def flag(tree: Any) -> Array:
+        return jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]).any()
+
+    def attempt() -> tuple[Array, Array]:
+        outcome = solve(basis, data)
+        return vary_like(outcome, lambda: outcome)
+
+    def skip() -> tuple[Array, Array]:
+        return vary_like((data.zeros(basis.size), jnp.array(False)), attempt)
+
+    lanes = lanes_sharing(flag(data.y), flag((basis, data.x, data.weights)))
+    few = lanes <= _most_rows(basis) // extent(*data.y.shape[:-1])
+    return or_else(lax.cond(few, attempt, skip), lambda: stable(basis, data))
+
+
+def model(basis: FastGram, names: tuple[str, ...], data: Samples) -> tuple[Model, Array]:
+    """The model of a fit in the frame, which keeps the coefficients, and if it can be trusted."""
     wide = basis.widened(1)
 
     def cut(rows: Array) -> Array:
@@ -248,4 +268,4 @@ def model(
     slopes -= padded(cut(slopes))  # the coefficients can make up for the rest
     slopes -= padded(factor.solve(cut(matmul(slopes, gram.T))))
     curvature = real_inner(slopes, matmul(slopes, gram.T) + factor.ridge * slopes)
-    return (loss.sum(), -real_inner(slopes, defect[None])[:, 0], curvature), trusted
+    return Model(loss.sum(), -real_inner(slopes, defect[None])[:, 0], curvature, coeffs), trusted

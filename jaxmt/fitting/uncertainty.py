@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxmt.arguments.conversion import describe
 from jaxmt.arguments.functions import require_callable
-from jaxmt.backend import steering
 from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.bases.basis import AnyBasis, Basis
-from jaxmt.fitting.variable_projection import Names, move, no_step
-from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import matmul, pad_to, squared
-from jaxmt.kernels.graded_rows import row_norms
+from jaxmt.fitting.design import design
+from jaxmt.fitting.variable_projection import move, no_step
+from jaxmt.kernels.arrays import matmul, quotient, row_norms, squared
+from jaxmt.measurements.options import Names
+from jaxmt.measurements.quality import deviations
 from jaxmt.measurements.result import Covariance, Fit
-from jaxmt.measurements.samples import Samples, design
+from jaxmt.measurements.samples import Samples
 
 
 def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Covariance:
@@ -35,23 +34,19 @@ def covariance(basis: Basis, names: Names, data: Samples, coeffs: Array) -> Cova
     values, change = jax.linearize(series, zero)
     by_leaves = jax.lax.map(change, jnp.eye(len(zero), dtype=zero.dtype))
     slopes = parts(jnp.concatenate([by_leaves, matrix, *([] if basis.real else [1j * matrix])]))
-    sizes = row_norms(columns := slopes.reshape(len(slopes), -1))
-    q, r = factorisations.qr(pad_to(columns / sizes, max(columns.shape)).T)
-    inverse = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)) / sizes
-
     # Noise enters only by the data: not by a penalty, nor by the imaginary part of real data.
     kinds = 2 if jnp.iscomplexobj(data.y) else 1
-    noisy = q[: columns.shape[1]].T.reshape(slopes.shape)[:, :kinds, :points].reshape(len(r), -1)
-    hat = matmul(noisy, noisy.T)
+    noisy, exact = jnp.split(slopes, [points], -1)
+    columns = jnp.hstack([noisy.reshape(len(slopes), -1), exact.reshape(len(slopes), -1)])
     count = (data.weights > 0).sum() - (0 if data.background is None else len(data.background.dual))
-    freedom = kinds * count - 2 * jnp.trace(hat) + squared(hat).sum()
     residual = parts(data.y * jnp.sqrt(data.weights) - values[:points])[:kinds].ravel()
-    unit = row_norms(residual)  # which has no derivative
-    share = squared(jnp.where(unit > 0, residual / jnp.where(unit > 0, unit, 1), 1)).sum()
-    noise = unit * jnp.sqrt(share / jnp.where(freedom > 0.5, freedom, jnp.nan))
-    if noisy.size < q.size:
-        inverse = matmul(inverse, factorisations.triangle(steering.wait_for(noisy.T, inverse)).T)
-    steps, real, imag = jnp.split(noise * inverse.T, [len(zero), len(zero) + basis.size], 1)
+    sizes, unit = (
+        row_norms(jax.lax.stop_gradient(columns)),
+        row_norms(jax.lax.stop_gradient(residual)),
+    )
+    squares = squared(quotient(residual, unit)).sum()
+    changes = deviations(columns / sizes, len(residual), kinds * count, squares) * unit / sizes.T
+    steps, real, imag = jnp.split(changes, [len(zero), len(zero) + basis.size], 1)
 
     def leaves(step: Array) -> dict[str, Array]:
         return jax.jvp(lambda step: move(basis, names, step).leaves, (zero,), (step,))[1]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from jaxmt.backend import steering
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import late_rule
 from jaxmt.kernels.arrays import horner, times
 from jaxmt.kernels.powers import relative
 
@@ -51,7 +51,7 @@ def turns(t: Array) -> Array:
 
 
 @turns.defjvp
-@default_settings
+@late_rule
 def _turns_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (t,), (dt,) = primals, tangents
     return turns(t), dt * (1 / math.pi / (1 + t * t))
@@ -73,7 +73,7 @@ def cis(u: Array) -> Array:
 
 
 @cis.defjvp
-@default_settings
+@late_rule
 def _cis_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = cis(primals[0])
     return value, times(2j * math.pi * value, tangents[0])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,6 +63,12 @@ def phases(sign: int, count: int, dtype: DTypeLike) -> Array:
     return cast(powers_of_i(sign * n, xp), dtype)
 
 
+def scrambled_signs(count: int, dtype: DTypeLike) -> Array:
+    """Fixed numbers ±1 with no pattern, to stand in for noise."""
+    n = jnp.arange(count, dtype=jnp.uint32)
+    return jnp.where((n * n * jnp.uint32(2654435761)) >> 31 == 1, 1, -1).astype(dtype)
+
+
 def times(a: Array, b: Array) -> Array:
     """a·b in real arithmetic, which spares the products with a zero imaginary part."""
     if not jnp.iscomplexobj(a):
@@ -73,9 +80,21 @@ def times(a: Array, b: Array) -> Array:
     return lax.complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy if no leaf is an array of JAX, so that nothing compiles. Else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def quotient(a: Array | float, b: Array) -> Array:
     """a/b, or 0 where b is 0. Nothing is divided by 0, which `checkify` would report."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    xp = namespace(a, b)
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+
+
+def row_norms(matrix: Array) -> Array:
+    """Along a last axis of length 1, free of overflow."""
+    peak = abs(matrix).max(-1, keepdims=True, initial=0)
+    return peak * squared(quotient(matrix, peak)).sum(-1, keepdims=True) ** 0.5
 
 
 def squared(values: Array) -> Array:
@@ -104,18 +123,6 @@ def matmul(a: Array, b: Array) -> Array:
 def real_inner(a: Array, b: Array) -> Array:
     """Re⟨aⱼ, bₖ⟩, summed over all axes but the first."""
     return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
-
-
-def gram(vectors: Sequence[Array], first: int = 0) -> Array:
-    """The inner products of a few long vectors with those from the `first` on, in one pass."""
-    count = len(vectors)
-    pairs = [(j, k) for j in range(first, count) for k in range(j + 1)]
-    terms = [vectors[j].conj() * vectors[k] for j, k in pairs]
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    sums = lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
-    entry = {(k, j): total.conj() for (j, k), total in zip(pairs, sums, strict=True)}
-    entry |= dict(zip(pairs, sums, strict=True))
-    return jnp.array([[entry[j, k] for k in range(first, count)] for j in range(count)])
 
 
 def pad(values: Array, before: int, after: int) -> Array:

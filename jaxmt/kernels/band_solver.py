@@ -4,15 +4,18 @@ The sweeps are serial. Parallel reductions mix large rows into small ones, and s
 digit on matrices as graded as a power of the derivative.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend.deferred import lapack
 from jaxmt.backend.loops import scan, vary_like
-from jaxmt.kernels.arrays import epsilon, pad, squared
+from jaxmt.kernels.arrays import epsilon, pad, quotient, scrambled_signs, squared
 from jaxmt.kernels.bands import Bands, apply, stack, transpose
 
 
@@ -79,58 +82,79 @@ def _solve(bands: Bands, factors: Factors | None, rhs: Array) -> Array:
     if not set(bands) <= {-1, 0, 1}:
         return substitute(factors, rhs)
 
-    def lapack(rhs: Array) -> Array:
-        dl, d, du = (bands.get(offset, 0) + jnp.zeros_like(rhs) for offset in (-1, 0, 1))
-        return lax.linalg.tridiagonal_solve(dl, d, du, rhs[..., None])[..., 0]
+    def tridiagonal(rhs: Array) -> Array:
+        diagonals = [bands.get(k, 0) + jnp.zeros(rhs.shape[-1], rhs.dtype) for k in (-1, 0, 1)]
+        columns = rhs.reshape(math.prod(rhs.shape[:-1]), rhs.shape[-1]).T
+        diagonals = vary_like(diagonals, lambda: rhs)
+        (solved,) = lapack(lambda d, b: lax.linalg.tridiagonal_solve(*d, b), diagonals, columns)
+        return solved.T.reshape(rhs.shape)
 
     # On a TPU, JAX's solver does not pivot.
-    return lax.platform_dependent(rhs, cpu=lapack, default=lambda rhs: substitute(factors, rhs))
+    return lax.platform_dependent(rhs, cpu=tridiagonal, default=lambda b: substitute(factors, b))
 
 
-def solver(bands: Bands) -> Callable[[Array], Array]:
-    """A function that solves along the last axis in O(n), differentiated by the adjoint solve.
+def _refine(bands: Bands, factors: Factors | None, rhs: Array) -> tuple[Array, Array]:
+    """The solution after two steps of refinement, and the relative error that they show."""
 
-    The factorisation happens here, so that a loop which calls the function shares it.
-    """
-    frozen = lax.stop_gradient(bands)
-    factored = [(m, None if set(m) == {0} else factorise(m)) for m in (frozen, transpose(frozen))]
-
-    def solve(rhs: Array) -> Array:
-        rhs = rhs + jnp.zeros_like(apply(frozen, rhs))  # the type that the solution will have
-        live, (direct, adjoint) = vary_like((bands, factored), lambda: rhs)
-        return lax.custom_linear_solve(
-            lambda x: apply(live, x),
-            rhs,
-            lambda _, b: _solve(*direct, b),
-            lambda _, b: _solve(*adjoint, b),
-        )
-
-    return solve
-
-
-def solve_and_judge(bands: Bands, rhs: Array) -> tuple[Array, Array]:
-    """The solution, and an estimate of the relative error of each row.
-
-    A row is NaN if rounding the entries could change it by its whole size, which is how a
-    singular matrix shows when rounding has kept its pivots from zero.
-    """
-    solution = solver(bands)(rhs)
-    frozen, rhs, x = lax.stop_gradient((bands, rhs, solution))
-    solve, peak = solver(frozen), abs(x).max(-1, keepdims=True)
-    peak = jnp.where(peak == 0, 1, peak)
-
-    def refine(x: Array, _: Array) -> tuple[Array, Array]:
-        step = solve(rhs - apply(frozen, x))
+    def improve(x: Array, first: Array) -> tuple[Array, Array]:
+        step = _solve(bands, factors, rhs - jnp.where(first, 0, apply(bands, x)))
         return x + step, step
 
+    refined, steps = scan(improve, jnp.zeros_like(rhs), np.arange(3) == 0)
+    peak, first, second = abs(steps).max(-1, keepdims=True)
     # Refinement mends badly scaled rows. Where it does not converge, it only adds noise.
-    steps = scan(refine, x, jnp.arange(2, dtype=jnp.int32))[1]
-    first, second = abs(steps).max(-1, keepdims=True) / peak
-    converges = second < first / 64
-    solution += jnp.where(converges, steps.sum(0), 0)
+    solution = jnp.where(second < first / 64, refined, steps[0])
+    return solution, quotient(jnp.minimum(first, second), peak)
 
-    x = x / peak  # To first order, x·conj(x) changes by influence·(ΔA·x).
-    influence = abs(solver(transpose(frozen))(x.conj()))
-    worst = (influence * apply(jax.tree.map(jnp.abs, frozen), abs(x))).sum(-1)
-    regular = epsilon(x.dtype) * worst <= squared(x).sum(-1) / 2
-    return solution * jnp.where(regular[..., None], 1, jnp.nan), jnp.minimum(first, second)
+
+class Solver(NamedTuple):
+    """A matrix, and the frozen factors of it and of its transpose, for a loop to share."""
+
+    bands: Bands
+    direct: tuple[Bands, Factors | None]
+    adjoint: tuple[Bands, Factors | None]
+
+    @classmethod
+    def of(cls, bands: Bands) -> "Solver":
+        """Factor the matrix."""
+        frozen = lax.stop_gradient(bands)
+        both = [(m, None if set(m) == {0} else factorise(m)) for m in (frozen, transpose(frozen))]
+        return cls(bands, *both)
+
+    def _for(self, rhs: Array) -> tuple["Solver", Array]:
+        """Both, with the type that the solution will have."""
+        rhs = rhs + jnp.zeros_like(apply(self.direct[0], rhs))
+        return vary_like(self, lambda: rhs), rhs
+
+    def __call__(self, rhs: Array, refine: bool = False) -> Array:
+        """Solve along the last axis in O(n). Derivatives and the transpose are solves too."""
+        (bands, direct, adjoint), rhs = self._for(rhs)
+        method: Callable[..., Array] = (lambda *args: _refine(*args)[0]) if refine else _solve
+        return lax.custom_linear_solve(
+            lambda x: apply(bands, x),
+            rhs,
+            lambda _, b: method(*direct, b),
+            lambda _, b: method(*adjoint, b),
+        )
+
+    def with_error(self, rhs: Array) -> tuple[Array, Array]:
+        """The refined solution, with no derivatives, and the relative error of each row."""
+        solver, rhs = self._for(rhs)
+        return _refine(*solver.direct, rhs)
+
+    def is_regular(self) -> Array:
+        """False for a singular matrix, even if rounding has kept its pivots from zero.
+
+        Rounding the entries could then change a solution by its whole size. A graded matrix
+        does that only to a right side that is large in its large rows, so this one is not.
+        """
+        frozen = lax.stop_gradient(self)
+        sizes = jax.tree.map(jnp.abs, frozen.bands)
+        rows = apply(sizes, jnp.ones_like(sizes[min(sizes)]))
+        x = frozen(
+            scrambled_signs(len(rows), rows.dtype) * quotient(rows.min(), rows) ** 2 * rows.min()
+        )
+        x /= abs(x).max()
+        influence = abs(_solve(*frozen.adjoint, x.conj()))  # x·conj x changes by this times ΔA·x
+        worst = (influence * apply(sizes, abs(x))).sum()
+        return epsilon(x.dtype) * worst <= squared(x).sum() / 2

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.backend.loops import scan, while_loop
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import late_rule
 from jaxmt.kernels.angles import cis, standardise, turns
 from jaxmt.kernels.arrays import matmul, times
 from jaxmt.kernels.powers import divide, inverse_root
@@ -116,7 +116,7 @@ def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
 
 
 @_offsets.defjvp
-@default_settings
+@late_rule
 def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     center, scale, anchor = primals
     x = Points(anchor, offset := _offsets(*primals, rounds))

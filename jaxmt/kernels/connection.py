@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import digamma, gammaln
+from jax.scipy.special import gammaln
 from scipy.fft import next_fast_len
 
 from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import cast, matmul, pad, pad_to, times
+from jaxmt.kernels.drivers import driver
 from jaxmt.kernels.fft import fft
 from jaxmt.kernels.recurrences import szego
 
@@ -31,9 +32,17 @@ MAX_DENSE = 160
 
 def first_height(alpha: Array) -> Array:
     """Φ₀(0), the constant that normalises (1 − it)^(−1−α/2)."""
-    half, whole = gammaln(1 + alpha * cast(np.array([0.5, 1]), alpha.dtype))
+    run = driver(alpha)
+    half, whole = run.special.gammaln(run.xp.stack([1 + alpha / 2, 1 + alpha]))
     log_square = alpha * math.log(2) + 2 * half - whole
-    return jnp.exp(log_square / 2) / math.sqrt(math.pi)
+    return run.xp.exp(log_square / 2) / math.sqrt(math.pi)
+
+
+def first_height_rate(alpha: Array) -> Array:
+    """The slope of its logarithm."""
+    run = driver(alpha)
+    half, whole = run.special.digamma(run.xp.stack([1 + alpha / 2, 1 + alpha]))
+    return (math.log(2) + half - whole) / 2
 
 
 def steps_to_lower(alpha: Array) -> Array:
@@ -185,8 +194,7 @@ def change_with_alpha(coeffs: Array, alpha: Array) -> Array:
     # The shift puts the factors on both sides of 1.
     factors = jnp.exp(jnp.stack([whole[-1] / 4 - whole / 2, whole / 2 - half]))
     lower = times(matmul(times(coeffs[..., None, :], factors), harmonic), 1 / factors)
-    psi = digamma(1 + orders)
-    own = (math.log(2) + psi[1] - psi[0] + sums[1] - sums[0]) / 2
+    own = first_height_rate(alpha) + (sums[1] - sums[0]) / 2
     return times(coeffs, own) + lower[..., 0, :] - lower[..., 1, :] / 2
 
 

@@ -1,68 +1,85 @@
 """Factorisations that never see a number that is not finite, and give NaN for one.
 
-An iterative routine may not finish on such input.
+An iterative routine may not finish on such input. Each takes one matrix: for more, use `vmap`.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import linalg
 
-from jaxmt.backend.steering import wait_for
-from jaxmt.kernels.arrays import epsilon, quotient, times
+from jaxmt.backend.deferred import lapack
+from jaxmt.kernels.arrays import times
 
 
-def _cleaned(matrix: Array) -> tuple[Array, Array]:
-    """The matrix with 0 for what is not finite, and a number that is 1 or, if any was not, NaN."""
+def _guarded(routine: Callable[[Array], Any], matrix: Array, spoilt: int = 0) -> list[Array]:
+    """The results of the routine, of which one is NaN if the matrix was not finite."""
     finite = jnp.isfinite(matrix)
+    results = lapack(routine, jnp.where(finite, matrix, 0))
     one = jnp.where(finite.all(), jnp.ones((), matrix.real.dtype), jnp.nan)
-    return jnp.where(finite, matrix, 0), one
+    results[spoilt] = times(results[spoilt], one)
+    return results
 
 
-def guarded(routine: Callable[[Array], Array], matrix: Array) -> Array:
-    """`routine(matrix)`, or NaN."""
-    matrix, one = _cleaned(matrix)
-    return times(routine(matrix), one)
+def _inverted(lower: Array) -> Array:
+    return linalg.solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, or NaN, and eigenvectors as columns."""
-    matrix, one = _cleaned(matrix)
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values * one, vectors
+    values, vectors = _guarded(jnp.linalg.eigh, matrix)
+    return values, vectors
 
 
-def inv(matrix: Array) -> Array:
-    """The inverse, or NaN."""
-    return guarded(jnp.linalg.inv, matrix)
+def pinv(matrix: Array) -> Array:
+    """The pseudo-inverse."""
+    return _guarded(jnp.linalg.pinv, matrix)[0]
 
 
-def solve(matrices: Array, rhs: Array) -> Array:
-    """`jnp.linalg.solve`, or NaN."""
-    return guarded(lambda matrices: jnp.linalg.solve(matrices, rhs), matrices)
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. It is NaN too if the matrix is not positive definite."""
+    return _guarded(lambda a: jnp.linalg.cholesky(a, symmetrize_input=False), matrix)[0]
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of that factor."""
+    return _guarded(lambda a: _inverted(jnp.linalg.cholesky(a)), matrix)[0]
 
 
 def triangle(matrix: Array) -> Array:
-    """R of a QR factorisation, or NaN. It takes half as long as `qr`."""
-    return guarded(lambda matrix: jnp.linalg.qr(matrix, "r"), matrix)
+    """R of a QR factorisation. It takes half as long as `qr`."""
+    return _guarded(lambda a: jnp.linalg.qr(a, "r"), matrix)[0]
+
+
+def orthonormaliser(rows: Array) -> Array:
+    """The lower triangular matrix whose product with these real rows is orthonormal."""
+    return _guarded(lambda a: _inverted(jnp.linalg.qr(a.T, "r").T), rows)[0]
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
-    """Q, and R or NaN. R waits for Q, so that nothing that factors R runs beside it."""
-    matrix, one = _cleaned(matrix)
-    q, r = jnp.linalg.qr(matrix)
-    return q, wait_for(times(r, one), q)
+    """Q, and R or NaN."""
+    q, r = _guarded(jnp.linalg.qr, matrix, 1)
+    return q, r
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin U, S or NaN, and Vᴴ."""
-    matrix, one = _cleaned(matrix)
-    left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left, singular * one, right
+    left, singular, right = _guarded(lambda a: jnp.linalg.svd(a, full_matrices=False), matrix, 1)
+    return left, singular, right
 
 
-def truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """U, 1/S and V, with 0 in 1/S where S is lost in rounding."""
-    left, singular, right = svd(matrix)
-    lost = singular <= 32 * epsilon(matrix.dtype) * singular[0]
-    return left, quotient(1, jnp.where(lost, 0, singular)), right.conj().T
+def _on_rows(solve: Callable[[Array, Array], Array], factor: Array, rows: Array) -> Array:
+    columns = rows.reshape(-1, rows.shape[-1]).T
+    return lapack(solve, factor, columns)[0].T.reshape(rows.shape)
+
+
+def solve_upper(upper: Array, rows: Array) -> Array:
+    """Solve with an upper triangular matrix along the last axis."""
+    return _on_rows(linalg.solve_triangular, upper, rows)
+
+
+def solve_cholesky(lower: Array, rows: Array) -> Array:
+    """Solve along the last axis, with the result of `cholesky`."""
+    return _on_rows(lambda lower, columns: linalg.cho_solve((lower, True), columns), lower, rows)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.backend.loops import scan
-from jaxmt.kernels.arrays import epsilon, matmul, squared
+from jaxmt.kernels.arrays import epsilon, matmul, quotient, row_norms, squared
 
 
 def without_rounding(values: Array, sizes: Array) -> Array:
@@ -18,20 +18,14 @@ def without_rounding(values: Array, sizes: Array) -> Array:
     return values - jnp.where(abs(frozen) <= 16 * epsilon(values.dtype) * sizes, frozen, 0)
 
 
-def row_norms(matrix: Array) -> Array:
-    """Along a last axis of length 1, with no derivative."""
-    peak = abs(matrix := lax.stop_gradient(matrix)).max(-1, keepdims=True)
-    return peak * jnp.sqrt(squared(matrix / jnp.where(peak == 0, 1, peak)).sum(-1, keepdims=True))
-
-
 def leading_rows(matrix: Array) -> tuple[Array, Array, Array]:
     """Gram–Schmidt on the rows, always taking the one that adds most.
 
     Returns the rows taken, the orthonormal rows made of them, and how much each added. Once
     no row adds more than its own rounding, all three are zero.
     """
-    sizes = row_norms(matrix)
-    units = matrix / jnp.where(sizes == 0, 1, sizes)
+    sizes, count = row_norms(matrix), matrix.shape[1]
+    index = jnp.arange(count, dtype=jnp.int32)
 
     def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple]:
         rest, found = carry
@@ -39,12 +33,11 @@ def leading_rows(matrix: Array) -> tuple[Array, Array, Array]:
         adds = jnp.where(left > 32 * epsilon(left.dtype), left * sizes[:, 0], 0)
         best = adds.argmax()
         row = rest[best] - matmul(matmul(found.conj(), rest[best]), found)  # twice is enough
-        row = jnp.where(adds[best] > 0, row / jnp.where(adds[best] > 0, row_norms(row), 1), 0)
+        row = quotient(row, jnp.where(adds[best] > 0, jnp.sqrt(squared(row).sum()), 0))
         rest -= matmul(rest, row.conj())[:, None] * row
         taken = jnp.where(adds[best] > 0, matrix[best], 0)
-        return (rest, found.at[k].set(row)), (taken, adds[best])
+        return (rest, jnp.where(index[:, None] == k, row, found)), (taken, adds[best])
 
-    count = matrix.shape[1]
-    start = units, jnp.zeros((count, count), matrix.dtype)
-    (_, found), (taken, added) = scan(step, start, jnp.arange(count, dtype=jnp.int32))
+    start = quotient(matrix, sizes), jnp.zeros((count, count), matrix.dtype)
+    (_, found), (taken, added) = scan(step, start, index)
     return taken, found, added

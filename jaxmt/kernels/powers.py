@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import late_rule
 
 
 def relative(scale: Array) -> tuple[Array, Array]:
@@ -17,7 +17,16 @@ def relative(scale: Array) -> tuple[Array, Array]:
     1e-15 in single precision. Those of a power of this 1 do not.
     """
     inverse = 1 / lax.stop_gradient(scale)
-    return inverse, 1 + (scale - lax.stop_gradient(scale)) * inverse
+    return inverse, _one(scale, inverse)
+
+
+@jax.custom_jvp
+def _one(scale: Array, inverse: Array) -> Array:
+    """Where nothing is differentiated, XLA sees a constant and drops it."""
+    return jnp.ones_like(scale)
+
+
+_one.defjvp(late_rule(lambda primals, tangents: (_one(*primals), tangents[0] * primals[1])))
 
 
 def divide(values: Array, scale: Array) -> Array:
@@ -42,7 +51,7 @@ def one_sided_power(x: Array, power: Array, factor: Array) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x == 0, at_zero, factor * positive))
 
 
-@default_settings
+@late_rule
 def _one_sided_power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, power, factor), (dx, dpower, dfactor) = primals, tangents
     value, parts = one_sided_power(x, power, factor), []

@@ -13,9 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
 from jaxmt.backend import steering
-from jaxmt.backend.deferred import Job
+from jaxmt.backend.late_call import Job
 from jaxmt.backend.loops import extent, in_chunks
-from jaxmt.backend.settings import default_settings
+from jaxmt.backend.settings import late_rule
 from jaxmt.kernels.angles import economisation
 from jaxmt.kernels.arrays import cast, counting, epsilon, horner, matmul, pad, pad_to, times
 from jaxmt.kernels.fft import fft
@@ -40,7 +40,7 @@ def fourier_series(coeffs: Array, u: Array, first: int, job: Job = _ALONE) -> Ar
     return by_window(coeffs, u, first, fine, width, job.transposed)
 
 
-@default_settings
+@late_rule
 def _fourier_series_jvp(first: int, job: Job, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The slope is a series too. Differentiating the interpolant would cost digits.
     (coeffs, u), (dcoeffs, du) = primals, tangents

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
-from jaxmt.backend.progress import host_reporter
+from jaxmt.backend.progress import reporter
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.lines import count as line_count
+from jaxmt.lines import count
 from jaxmt.lines.count import Found
 from jaxmt.lines.measured import Measurements
 from jaxmt.measurements.checks import check_degree, check_samples
@@ -67,7 +67,7 @@ def from_samples(
         raise ValueError(f'`parity` must be "even", "odd" or None, but got {describe(parity)}.')
     mirror, template = _MIRROR[parity], MultiPole(2, [1j], causal=causal)
     limit = integer(max_poles, "max_poles", 1 + abs(mirror), MAX_POLES) // (1 + abs(mirror))
-    data = check_samples(template, x, y, weights, 0, axis)
+    data, _ = check_samples(template, x, y, weights, 0, axis)
     degree, dtype = check_degree(background, data), data.x.dtype
     axis = (axis + 1) % data.y.ndim - 1
     if causal and not jnp.iscomplexobj(data.y):
@@ -77,12 +77,12 @@ def from_samples(
         )
     points, values, given = map(np.asarray, data[:3])
     measured = Measurements(points, values, given, mirror, degree)
-    report, noise = host_reporter(bool(progress), "from_samples"), 4 * epsilon(dtype)
+    report, noise = reporter(bool(progress), "from_samples"), 4 * epsilon(dtype)
 
-    def search(side: int, limit: int) -> Found:
-        return line_count.search(measured.table(side), limit, noise, report)
+    def search(side: int | None, limit: int) -> Found:
+        return count.search(measured.table(side)[0], limit, noise, report)
 
-    side, found = _causal_side(measured, search, limit) if causal else (0, search(0, limit))
+    side, found = _causal_side(measured, search, limit) if causal else (None, search(None, limit))
     report(1.0)
     if degree is None and not measured.decays(found):
         warn(
@@ -94,7 +94,7 @@ def from_samples(
 
 
 def _causal_side(
-    measured: Measurements, search: Callable[[int, int], Found], limit: int
+    measured: Measurements, search: Callable[[int | None, int], Found], limit: int
 ) -> tuple[int, Found]:
     """The sign of σ for which the data are causal, and the lines there."""
     side = min((1, -1), key=lambda side: search(side, min(limit, 3)).score)
@@ -103,7 +103,7 @@ def _causal_side(
         return side, found
     if (other := search(-side, limit)).score < found.score:
         side, found = -side, other
-    causal, free = measured.unexplained(found), measured.unexplained(search(0, limit))
+    causal, free = measured.unexplained(found), measured.unexplained(search(None, limit))
     if causal > max(0.02, 1.5 * free):
         raise ValueError(
             f"`y` is causal on neither side: a causal fit leaves {causal:.1%} of it, and a free "

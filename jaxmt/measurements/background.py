@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxmt.arguments import serialisation
 from jaxmt.arguments.axes import at_points, axis_back
 from jaxmt.arguments.conversion import Data, arrays, identity
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
-from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import matmul
+from jaxmt.kernels.arrays import matmul, namespace
+from jaxmt.kernels.drivers import TRACED, driver
 from jaxmt.verb import real_array
 
 
 def chebyshev(u: Any, degree: int) -> Any:
     """T₀(u) … T_degree(u) along a new first axis, for a NumPy or a JAX array."""
-    xp = u.__array_namespace__()
+    xp = namespace(u)
     terms = [xp.ones_like(u), u]
     for _ in range(degree - 1):
         terms.append(2 * u * terms[-1] - terms[-2])
@@ -63,6 +63,18 @@ class Background:
 serialisation.register(Background)
 
 
+def on_range(x: Array, used: Array, degree: int, mirrored: bool = False) -> Background:
+    """A background over the range of the used points, with its polynomials there as `coeffs`."""
+    run = driver(x, used)
+    xp, frozen = run.xp, run.frozen(x)
+    high = frozen.max(where=used, initial=-np.inf)
+    low = -high if mirrored else frozen.min(where=used, initial=np.inf)
+    middle, radius = low + (high - low) / 2, xp.where(high > low, (high - low) / 2, 1)
+    return Background(
+        middle, radius, chebyshev((xp.where(used, x, middle) - middle) / radius, degree)
+    )
+
+
 class Projector(NamedTuple):
     """Polynomials at the points, orthonormal under the weights, and what gives their share."""
 
@@ -78,21 +90,13 @@ class Projector(NamedTuple):
 
 def prepare(x: Array, weights: Array, degree: int) -> tuple[Projector, Background]:
     """The projector, and a background whose `coeffs` map values to their polynomial's."""
-    used = (weights > 0).reshape(-1, x.size).any(0)
-    frozen = lax.stop_gradient(x)
-    low, high = frozen.min(where=used, initial=jnp.inf), frozen.max(where=used, initial=-jnp.inf)
-    middle, radius = low + (high - low) / 2, jnp.where(high > low, (high - low) / 2, 1)
-    terms = chebyshev((jnp.where(used, x, middle) - middle) / radius, degree)
-
-    def for_weights(weights: Array) -> tuple[Array, Array, Array]:
-        # The factorisation is frozen, as a preconditioner. The Gram matrix has the derivatives.
-        upper = factorisations.triangle(lax.stop_gradient(terms * jnp.sqrt(weights)).T)
-        inverse = solve_triangular(upper, jnp.eye(degree + 1, dtype=x.dtype))
-        functions = matmul(inverse.T, terms)
-        dual = factorisations.solve(matmul(functions * weights, functions.T), functions * weights)
-        return functions, dual, matmul(inverse, dual)
-
-    functions, dual, to_coeffs = jnp.vectorize(for_weights, signature="(p)->(d,p),(d,p),(d,p)")(
-        weights
+    blank, weights = (
+        on_range(x, (weights > 0).reshape(-1, x.size).any(0), degree),
+        weights[..., None, :],
     )
-    return Projector(functions, dual), Background(middle, radius, to_coeffs)
+    # The factorisation is frozen, as a preconditioner. The Gram matrix has the derivatives.
+    mixing = TRACED.orthonormaliser(lax.stop_gradient(blank.coeffs * jnp.sqrt(weights)))
+    functions = matmul(mixing, blank.coeffs)
+    root = TRACED.whitener(matmul(functions * weights, functions.mT))
+    dual = matmul(matmul(root.mT, root), functions * weights)
+    return Projector(functions, dual), dataclasses.replace(blank, coeffs=matmul(mixing.mT, dual))

@@ -5,97 +5,122 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.arguments.accuracy import CURES, rounding_of, unless_doubtful, warn, warn_if_rounded
+from jaxmt.arguments.accuracy import CURES, rounding_of, warn, warn_if, warn_if_rounded
 from jaxmt.arguments.axes import axis_last
-from jaxmt.arguments.conversion import all_finite, integer, is_concrete, parameter, require_real
+from jaxmt.arguments.conversion import (
+    Data,
+    all_finite,
+    integer,
+    is_concrete,
+    parameter,
+    require_real,
+)
 from jaxmt.backend.loops import extent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Orthonormal
-from jaxmt.kernels.arrays import epsilon
+from jaxmt.kernels.arrays import epsilon, namespace, quotient
 from jaxmt.measurements.samples import MAX_FACTORED, MAX_SIZE, Samples
 from jaxmt.transforms import synthesize
 from jaxmt.verb import convert, in_form
 
 _SWING = 100
+_MAX_ON_HOST = 2**22
 
 
-def check_samples(basis: Basis, x: Any, y: Any, weights: Any, smoothing: Any, axis: int) -> Samples:
-    """Refuse what is wrong with the arguments of a fit."""
-    given = {"x": x, "y": y}
-    x, y, w = convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
+def _kept_on_host(*given: Any) -> list[Any]:
+    """In NumPy if all are concrete, small and bound to no device, so that no check compiles."""
+    free = is_concrete(given) and not any(getattr(array, "committed", False) for array in given)
+    small = free and all(
+        isinstance(array, np.ndarray) or array.size <= _MAX_ON_HOST for array in given
+    )
+    return [np.asarray(array) if small else array for array in given]
+
+
+def check_samples(
+    basis: Basis, x: Data, y: Data, weights: Data | None, smoothing: Data | str, axis: int
+) -> tuple[Samples, float]:
+    """Refuse what is wrong with the arguments of a fit. Also gives how far x was rounded."""
+    points, values, w = _kept_on_host(
+        *convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
+    )
     fast = isinstance(basis, FastGram) and not isinstance(smoothing, str)
     integer(basis.size, "basis.size", 1, min(MAX_SIZE if fast else MAX_FACTORED, basis.max_size))
-    require_real(x, "x")
+    require_real(points, "x")
     require_real(w, "weights")
-    in_form(basis, y, "y")
-    if x.ndim != 1:
+    in_form(basis, values, "y")
+    if points.ndim != 1:
         raise ValueError(
-            f"`x` must have one axis, but has shape {x.shape}. The order is (basis, x, y). "
+            f"`x` must have one axis, but has shape {points.shape}. The order is (basis, x, y). "
             "For each row's own points, use `jax.vmap`."
         )
-    if weights is not None and w.shape not in (x.shape, y.shape):
+    if weights is not None and w.shape not in (points.shape, values.shape):
         raise ValueError(
-            f"`weights` must have the shape {x.shape} of `x` or {y.shape} of `y`, not {w.shape}."
+            f"`weights` must have the shape {points.shape} of `x` or {values.shape} of `y`, "
+            f"not {w.shape}."
         )
-    shape, axis = y.shape, integer(axis, "axis")
-    moved = None if warn_if_rounded("x", given["x"], x) else rounding_of(given["x"], x)
-    warn_if_rounded("y", given["y"], y, axis)
+    axis = integer(axis, "axis")
+    moved = None if warn_if_rounded("x", x, points) else rounding_of(x, points)
+    warn_if_rounded("y", y, values, axis)
     error = None if weights is None else rounding_of(weights, w)
     if error is not None and (np.isinf(error) | (error > 1e-3 * abs(w))).any():
         warn(f"Some `weights` lie outside the range of single precision. {CURES}")
-    rows, own = axis_last(y, "y", axis, x.size, "values, one per x,"), w.shape == shape
-    seen = w
-    if is_concrete(w):  # NumPy keeps it so inside `jit`
-        seen = np.asarray(w)
-        _refuse("weights", seen, ~(np.isfinite(seen) & (seen >= 0)), "finite and not negative")
-        seen = np.moveaxis(seen, axis, -1) if own else seen
-        used, advice = seen > 0, "a number (give weight 0 to a point to ignore it)"
-        if is_concrete(x):
-            _refuse("x", x, np.isnan(np.asarray(x)) & used.any(tuple(range(w.ndim - 1))), advice)
-        if is_concrete(y) and not all_finite(y):
-            bad = ~np.isfinite(np.moveaxis(np.asarray(y), axis, -1)) & used
-            _refuse("y", y, np.moveaxis(bad, -1, axis), advice)
-    y, w = rows, jnp.moveaxis(w, axis, -1) if own else jnp.broadcast_to(w, x.shape)
 
-    rounding = None if moved is None else jnp.asarray(moved.max(initial=0), x.dtype)
-    graded = None if weights is None else _graded(seen if is_concrete(seen) else w)
-    data = Samples(x, y, w, None, graded, rounding)
+    rows = axis_last(values, "y", axis, points.size, "values, one per x,")
+    if is_concrete(w):  # NumPy keeps it so inside `jit`
+        _require_numbers(points, values, w := np.asarray(w), axis)
+    w = namespace(w).moveaxis(w, axis, -1) if w.shape == values.shape else w
+    graded = None if weights is None else _graded(w)
+    w = w if w.ndim else namespace(points, w).broadcast_to(w, points.shape)
+    data = _with_penalty(basis, Samples(points, rows, w, None, graded), smoothing)
+    return data, 0.0 if moved is None else float(moved.max(initial=0))
+
+
+def _require_numbers(x: Any, y: Any, weights: np.ndarray, axis: int) -> None:
+    """The weights must be valid, and so must what is concrete of the points that they keep."""
+    _refuse("weights", weights, ~(np.isfinite(weights) & (weights >= 0)), "finite and not negative")
+    used = (np.moveaxis(weights, axis, -1) if weights.shape == y.shape else weights) > 0
+    advice = "a number (give weight 0 to a point to ignore it)"
+    if is_concrete(x):
+        _refuse("x", x, np.isnan(np.asarray(x)) & used.any(tuple(range(used.ndim - 1))), advice)
+    if is_concrete(y) and not all_finite(y):
+        bad = ~np.isfinite(np.moveaxis(np.asarray(y), axis, -1)) & used
+        _refuse("y", y, np.moveaxis(bad, -1, axis), advice)
+
+
+def _with_penalty(basis: Basis, data: Samples, smoothing: Data | str) -> Samples:
     if isinstance(smoothing, int | float) and smoothing == 0:
         return data
     Orthonormal.require(basis, "smoothing")
     if isinstance(smoothing, str):
         if smoothing != "auto":
             raise ValueError(f'`smoothing` must be a number or "auto", but got {smoothing!r}.')
-        return data._replace(ridge=jnp.zeros((*y.shape[:-1], basis.size), x.dtype))
-    smoothing = parameter(smoothing, "smoothing", x.dtype)
-    if is_concrete(smoothing) and smoothing < 0:
-        raise ValueError(f"`smoothing` must not be negative, but got {smoothing}.")
-    return data._replace(smoothing=smoothing)
+        shape = *data.y.shape[:-1], basis.size
+        return data._replace(ridge=namespace(data.y).zeros(shape, data.x.dtype))
+    factor = parameter(smoothing, "smoothing", data.x.dtype)
+    if is_concrete(factor) and factor < 0:
+        raise ValueError(f"`smoothing` must not be negative, but got {factor}.")
+    return data._replace(smoothing=factor)
 
 
 def _graded(weights: Any) -> Any:
-    xp: Any = np if is_concrete(weights) else jnp
-    weights = xp.asarray(weights)
+    xp = namespace(weights)
     lightest = xp.where(weights > 0, weights, np.inf).min(-1, initial=np.inf)
     graded = weights.max(-1, initial=0) * math.sqrt(epsilon(weights.dtype)) > lightest
     return None if xp is np and not graded.any() else graded
 
 
-def unless_blurred(coeffs: Array, basis: Basis, data: Samples) -> Array:
-    """`coeffs`, unless single precision has moved x by much of the width of the functions."""
-    if data.rounding is None:
-        return coeffs
-    message = f"Single precision moves `x` by much of the width of the basis functions. {CURES}"
-    return unless_doubtful(coeffs, _blurred(basis, data.rounding), message)
-
-
-@jax.jit
-def _blurred(basis: Basis, rounding: Array) -> Array:
-    return basis.cast(rounding.dtype).blurred_by(rounding)
+def is_blurred(basis: Basis, rounding: float) -> Array | bool:
+    """Whether single precision moved x by much of the width of the functions. It warns if so."""
+    if not rounding:
+        return False
+    blurred = (basis.on_host(np.float32) or basis.cast(np.float32)).blurred_by(rounding)
+    warn_if(
+        blurred, f"Single precision moves `x` by much of the width of the basis functions. {CURES}"
+    )
+    return blurred
 
 
 def check_degree(background: Any, data: Samples) -> int | None:
@@ -118,12 +143,12 @@ def check_degree(background: Any, data: Samples) -> int | None:
     return degree
 
 
-def warn_if_wild(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
-    """Warn if a concrete result is far larger off the data than on them."""
-    if not (isinstance(basis, Orthonormal) and is_concrete(basis, coeffs, data)):
-        return
-    swing = _swing(basis, coeffs, data.y, data.weights, axis)
-    if is_concrete(swing) and (swing := float(swing)) > _SWING:
+def warn_if_wild(heights: Array, data: Samples) -> None:
+    """Warn if a function, whose rows reach these heights, is far larger off the data than on."""
+    xp = namespace(heights, data[:3])
+    seen = xp.where(data.weights > 0, abs(data.y), 0).max(-1, initial=0)
+    swing = quotient(heights, seen).max(initial=0)
+    if is_concrete(swing) and swing > _SWING:
         warn(
             f"The fit is {swing:.2g} times as large off the data as on them, so its integral and "
             'its Hilbert transform are meaningless. Pass `smoothing="auto"`, use a smaller size '
@@ -131,11 +156,17 @@ def warn_if_wild(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _swing(basis: Orthonormal, coeffs: Array, y: Array, weights: Array, axis: int) -> Array:
-    anywhere = abs(synthesize(basis, coeffs, axis)).max(axis)
-    seen = jnp.where(weights > 0, abs(y), 0).max(-1, initial=0)
-    return jnp.where(seen > 0, anywhere / seen, 0).max(initial=0)
+def check_expansion(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
+    """`warn_if_wild` for a concrete result, by its values at the nodes."""
+    if isinstance(basis, Orthonormal) and is_concrete(basis, coeffs, data):
+        heights = _heights(basis, coeffs, axis)
+        on_host = namespace(data[:3]) is np and is_concrete(heights)
+        warn_if_wild(np.asarray(heights) if on_host else heights, data)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _heights(basis: Orthonormal, coeffs: Array, axis: int) -> Array:
+    return abs(synthesize(basis, coeffs, axis)).max(axis)
 
 
 def _refuse(name: str, values: Any, bad: np.ndarray, rule: str) -> None:

@@ -1,11 +1,13 @@
 """What a fit returns."""
 
+from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, Self
 
 import jax
 from jax import Array
 
 from jaxmt.arguments import serialisation
+from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis
@@ -68,8 +70,35 @@ class Fit(_Fields[AnyBasis]):
     def _replace(self, **changes: Any) -> Self:  # type: ignore[misc]
         return super()._replace(**changes).with_extras(**vars(self))
 
+    __replace__ = _replace  # type: ignore[misc]
+
+    @classmethod
+    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[misc]
+        return (
+            super()
+            ._make(iterable)
+            .with_extras(**vars(iterable) if isinstance(iterable, Fit) else {})
+        )
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in _STORED}
+
+    def extras_to_state(self) -> dict[str, Any]:
+        """What the tuple leaves out, as nested dictionaries for Flax."""
+        state: dict[str, Any] = {} if self.axis == -1 else {"axis": self.axis}
+        if self.background is not None:
+            state["background"] = dict(vars(self.background))
+        if self.covariance is not None:
+            state["covariance"] = self.covariance._asdict()
+        return state
+
+    def extras_from_state(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The extras in that state, whether or not this template has them."""
+        kinds: dict[str, Any] = {"background": Background, "covariance": Covariance}
+        extras = {name: kind(**state[name]) for name, kind in kinds.items() if name in state}
+        if lost := [k for k in kinds if k not in state and getattr(self, k) is not None]:
+            warn(f"The stored `Fit` has no {' and no '.join(lost)}, though its template has.")
+        return extras | {"axis": state.get("axis", -1 if extras else self.axis)}
 
 
 def _flatten(fit: Fit) -> tuple[list[tuple[Any, Any]], tuple[int, tuple[str, ...]]]:

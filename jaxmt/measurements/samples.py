@@ -1,18 +1,14 @@
-"""The data of a fit: taken row by row and block by block."""
+"""The data of a fit, and equivalent forms of them."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxmt.backend.loops import CHUNK_ENTRIES, cut, extent, scan
+from jaxmt.backend.loops import extent
 from jaxmt.backend.shards import HERE, Spread
-from jaxmt.bases.basis import Basis
-from jaxmt.kernels import bands
-from jaxmt.kernels.arrays import epsilon, pad_to, quotient
+from jaxmt.kernels.arrays import epsilon, namespace, pad_to, quotient
+from jaxmt.kernels.drivers import driver
 from jaxmt.measurements.background import Projector
 
 MAX_FACTORED = 4096
@@ -22,7 +18,7 @@ MAX_SIZE = 16384
 
 
 class Samples(NamedTuple):
-    """Checked data, with the points along the last axis."""
+    """Checked data, with the points along the last axis. Small concrete ones stay in NumPy."""
 
     x: Array
     y: Array
@@ -31,8 +27,6 @@ class Samples(NamedTuple):
     smoothing: Array | None
     graded: Array | None = None
     """Whether the weights span too much for an SVD. None if they are known not to."""
-    rounding: Array | None = None
-    """How far single precision has moved x, if at all."""
     ridge: Array | None = None
     """For smoothing="auto": each row's weights for |coeffs|²."""
     background: Projector | None = None
@@ -59,114 +53,73 @@ class Samples(NamedTuple):
 
 def masked(data: Samples) -> Samples:
     """The same data, with ignored points made harmless."""
-    ignored = data.weights == 0
+    xp, ignored = namespace(data), data.weights == 0
     unused = ignored.all(tuple(range(ignored.ndim - 1)))
-    x = jnp.where(unused & jnp.isnan(data.x), jnp.inf, data.x)
-    return data._replace(x=x, y=jnp.where(ignored & ~jnp.isfinite(data.y), 0, data.y))
+    x = xp.where(unused & xp.isnan(data.x), xp.inf, data.x)
+    return data._replace(x=x, y=xp.where(ignored & ~xp.isfinite(data.y), 0, data.y))
 
 
-def by_row(function: Callable[[Basis, Samples], Any], basis: Basis, data: Samples) -> Any:
-    """Apply `function` to the rows that share their weights and their penalty."""
-    own: Any = 0 if data.weights.ndim > 1 else None
-    if own is None and (data.ridge is None or data.ridge.ndim == 1):
-        return function(basis, data._replace(y=basis.in_form(data.y)))
-    axes: Any = {"y": 0, "ridge": 0, "weights": own, "graded": own, "background": own}
-    rows = Samples(**dict.fromkeys(Samples._fields) | axes)
-    return jax.vmap(functools.partial(by_row, function, basis), (rows,))(data)
+def padded(data: Samples) -> Samples:
+    """Data on the host with ignored points added, so that a few programs serve all lengths."""
+    if namespace(data[:3]) is not np or not (count := data.x.size):
+        return data
+    unit = max(1 << (count - 1).bit_length(), 256) if count <= 2048 else 1 << count.bit_length() - 3
+
+    def longer(values: Any) -> Any:
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -count % unit)])
+
+    return data._replace(x=longer(data.x), y=longer(data.y), weights=longer(data.weights))
 
 
 def tempered(data: Samples, count: int) -> Samples:
     """Weights in which the `count` heaviest outweigh all lighter ones by no more than they need.
 
-    They pin the fit all the same. Left as they are, their rounding would hide the other data.
+    They pin the fit all the same. Left as they are, their rounding would hide the other data
+    from a search, which must compare losses.
     """
     if data.graded is None:
         return data
-    weights = data.weights
-    frozen, gap = lax.stop_gradient(weights), epsilon(weights.dtype) ** (-1 / 3)
-
-    def heaviest(values: Array) -> Array:
-        return lax.top_k(values, jax.core.min_dim(count, values.shape[-1]))[0]
+    run = driver(data[:3])
+    xp, weights = run.xp, run.frozen(data.weights)[..., None, :]
+    top = run.largest(weights[..., 0, :], count)
+    top = (run.largest(data.across.join(top, -1), count) if data.across.axes else top)[..., None]
+    heavy = weights >= top
 
     def total(values: Array) -> Array:
         return data.across.sum(values.sum(-1, keepdims=True))
 
-    top = heaviest(frozen)
-    top = (heaviest(data.across.join(top, -1)) if data.across.axes else top)[..., None]
-    below = total(jnp.where(frozen[..., None, :] < top, frozen[..., None, :], 0))
-    repeated = top == jnp.roll(top, 1, -2).at[..., 0, :].set(0)
-    few = total(frozen[..., None, :] >= top) <= count
-    ratio = quotient(below, top)
-    factor = jnp.where((below > 0) & few & ~repeated, jnp.minimum(ratio * gap, 1), 1)
-    factor = jnp.where(frozen[..., None, :] >= top, factor, 1).prod(-2)
-    return data._replace(weights=weights * factor, graded=None)
+    lighter = total(xp.where(heavy, 0, weights))
+    distinct = top != xp.concatenate([0 * top[..., :1, :], top[..., :-1, :]], -2)
+    gap = xp.minimum(quotient(lighter, top) * epsilon(top.dtype) ** (-1 / 3), 1)
+    narrowed = heavy & distinct & (lighter > 0) & (total(heavy) <= count)
+    return data._replace(weights=data.weights * xp.where(narrowed, gap, 1).prod(-2), graded=None)
 
 
-def _penalty(basis: Basis, data: Samples) -> tuple[Array, Array] | None:
-    """A matrix S and weights w for the penalty Σ w·|S·coeffs|²."""
-    units = jnp.eye(basis.size, dtype=basis.dtype)
-    if data.ridge is not None:
-        return basis.in_form(units), data.ridge
-    if data.smoothing is None:
-        return None
-    wide, units = basis.resize(units, basis.widened(1).size)  # f′ reaches beyond the span
-    return bands.apply(wide.derivative(1), units).T, jnp.full(wide.size, data.smoothing)
+def normalised(data: Samples) -> tuple[Samples, Array, Array]:
+    """The same problem with weights and y up to 1, lest anything overflow, and the units of both."""
+    run = driver(data[:3])
 
+    def unit(size: Array) -> Array:
+        return run.frozen(run.xp.where(size > 0, size, 1))
 
-def without_background(rows: Array, data: Samples) -> Array:
-    """Values at the points, less what the background can take over."""
-    return rows if data.background is None else data.background.remove(rows)
-
-
-def design(basis: Basis, data: Samples) -> Array:
-    """The whole weighted design matrix, of shape (size, points and terms of the penalty)."""
-    matrix = without_background(basis.functions(data.x).T, data) * jnp.sqrt(data.weights)
-    if (penalty := _penalty(basis, data)) is None:
-        return matrix
-    return jnp.concatenate([matrix, penalty[0].T * jnp.sqrt(penalty[1])], 1)
-
-
-def _block_length(basis: Basis) -> int:
-    return max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size)
-
-
-def is_one_block(basis: Basis, data: Samples) -> bool:
-    """Whether `fold` takes all points of a device at once."""
+    heaviest = unit(data.everywhere.max(data.weights.max(initial=0)))
+    y, weights = run.frozen(run.xp.where(data.weights == 0, 0, data.y)), data.weights / heaviest
+    peak = unit(data.everywhere.max(abs(y).max(initial=0)))
+    data = data._replace(y=data.y / peak, weights=weights)
+    if data.smoothing is not None:
+        data = data._replace(smoothing=data.smoothing / heaviest)
     if data.background is not None:
-        return True
-    return not jax.export.is_symbolic_dim(data.x.size) and data.x.size <= _block_length(basis)
+        (functions, dual), root = data.background, heaviest**0.5
+        data = data._replace(background=Projector(functions * root, dual / root))
+    return data, heaviest, peak
 
 
-def fold(
-    step: Callable[[Any, Array, Array, Array], Any],
-    start: Any,
-    basis: Basis,
-    data: Samples,
-    merge: Callable[[Any], Any] | None = None,
-) -> Any:
-    """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix.
-
-    The totals of several devices are added up, unless `merge` is there to join them.
-    """
-    adds = data.across.axes and merge is None
-    total = jax.tree.map(jnp.zeros_like, start) if adds else start
-    if is_one_block(basis, data):
-        matrix = without_background(basis.functions(data.x).T, data).T
-        total = step(total, matrix, data.y, data.weights)
-    else:
-        pieces, length = cut(data.x.size, _block_length(basis))
-        blocks = [
-            jnp.moveaxis(pad_to(a, pieces * length).reshape(*a.shape[:-1], pieces, length), -2, 0)
-            for a in data[:3]
-        ]
-
-        @jax.checkpoint
-        def advance(total: Any, block: list[Array]) -> tuple[Any, None]:
-            return step(total, basis.functions(block[0]), *block[1:]), None
-
-        total = scan(advance, total, blocks)[0]
-    if data.across.axes:
-        total = merge(total) if merge else jax.tree.map(jnp.add, start, data.across.sum(total))
-    if (penalty := _penalty(basis, data)) is None:
-        return total
-    return step(total, penalty[0], data.zeros(len(penalty[1])), penalty[1])
+def moments(x: Array, power: Array, across: Spread = HERE) -> tuple[Array, Array]:
+    """The centre and the half-width of a single line with this squared height at x."""
+    xp = namespace(x, power)
+    power, x = xp.where(xp.isfinite(x), power, 0), xp.where(xp.isfinite(x), x, 0)
+    # High powers keep a wide, noisy baseline from pulling on the estimates.
+    share = quotient(power, across.max(power.max(initial=0))) ** 2
+    total, moment = across.sum(xp.stack([share, share * x]).sum(-1))
+    center = quotient(moment, total)
+    return center, 3 * quotient(across.sum((share * abs(x - center)).sum()), total)

@@ -42,6 +42,7 @@ def test_both_cures_work():
     close([double.scale, shifted.scale], 256, 1e-2)
 
 
-def test_a_traced_fit_of_rounded_points_gives_nan(single):
+def test_a_traced_fit_of_rounded_points_has_not_converged(single):
     x, y = np.append(X, 0), np.append(Y, 0)
-    assert np.isnan(jax.jit(lambda y: jaxmt.fit(LINE, x, y))(y).coeffs).all()
+    result = jax.jit(lambda y: jaxmt.fit(LINE, x, y))(y)
+    assert not result.converged and np.isfinite(result.coeffs).all()

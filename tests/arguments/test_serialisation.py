@@ -3,13 +3,16 @@
 import copy
 import functools
 import pickle
+import typing
 
 import chex
 import equinox as eqx
 import flax.serialization
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
+from flax import nnx
 
 import jaxmt
 from jaxmt.measurements.background import Background
@@ -56,8 +59,6 @@ def test_copies_and_pickles_of_one_and_of_a_stack(build):
 @every
 def test_flax_stores_it(build):
     tree = {"model": build()}
-    if build is result:  # Flax takes any named tuple for its fields alone
-        tree = {"model": jaxmt.Fit(*build()), "background": build().background}
     template = jax.tree.map(np.zeros_like, tree)
     same(flax.serialization.from_bytes(template, flax.serialization.to_bytes(tree)), tree)
 
@@ -88,3 +89,51 @@ def test_only_static_halves_compare_by_value():
     assert one == one and one != other and len({one, other, one}) == 2
     halves = [eqx.partition(b, eqx.is_array)[1] for b in (one, other, one.replace(size=4))]
     assert halves[0] == halves[1] != halves[2]
+
+
+def by_orbax(fit, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "fit", {"fit": fit})
+        checkpointer.wait_until_finished()
+        return checkpointer.restore(folder / "fit", {"fit": jax.tree.map(np.zeros_like, fit)})[
+            "fit"
+        ]
+
+
+def by_nnx(fit, _):
+    class Model(nnx.Module):
+        def __init__(self):
+            self.fit = nnx.data(jax.tree.map(nnx.Variable, fit))
+
+    leaves = jax.tree.leaves(nnx.merge(*nnx.split(Model())).fit)
+    return jax.tree.unflatten(jax.tree.structure(fit), leaves)
+
+
+COPIES = {
+    "copy": lambda fit, _: copy.copy(fit),
+    "replace": lambda fit, _: getattr(copy, "replace", type(fit).__replace__)(fit, loss=fit.loss),
+    "_make": lambda fit, _: jaxmt.Fit._make(fit),
+    "device_get": lambda fit, _: jax.device_get(fit),
+    "tree_at": lambda fit, _: eqx.tree_at(lambda fit: fit.coeffs, fit, fit.coeffs),
+    "Flax, into a plain template": lambda fit, _: flax.serialization.from_bytes(
+        jaxmt.Fit(*fit), flax.serialization.to_bytes(fit)
+    ),
+    "Orbax": by_orbax,
+    "NNX": by_nnx,
+}
+
+
+@pytest.mark.parametrize("way", COPIES.values(), ids=COPIES)
+def test_no_copy_of_a_fit_loses_what_is_not_in_the_tuple(way, tmp_path):
+    x = np.linspace(-9, 9, 50)
+    line = jaxmt.MalmquistTakenaka(2, real=True)
+    fit = jaxmt.fit(line, x, 3 + 1 / (1 + x * x), background=0, errors=True)
+    other = way(fit, tmp_path)
+    same(other, fit)
+    assert abs(other.predict(0.0) - 4) < 1e-9
+    assert other._fields == ("basis", "coeffs", "loss", "converged") and len(other) == 4
+
+
+def test_flax_still_stores_other_named_tuples():
+    pair = typing.NamedTuple("Pair", [("a", float), ("b", jaxmt.Fit)])(1.0, result())
+    same(flax.serialization.from_bytes(pair, flax.serialization.to_bytes(pair)), pair)

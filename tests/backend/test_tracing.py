@@ -67,3 +67,45 @@ def test_a_potential_that_changes():
 @pytest.mark.slow
 def test_a_bare_gradient_in_what_the_function_closes_over():
     close(jax.grad(lambda rate: by_evolve(Model(rate).inside_jit).real)(0.5), np.exp(0.5), 1e-8)
+
+
+def with_rule(kind, slope):
+    """The identity, whose derivative is said to be `slope()`."""
+    function = kind(lambda y: 1 * y)
+    if kind is jax.custom_jvp:
+        function.defjvp(lambda primals, tangents: (function(*primals), slope() * tangents[0]))
+    else:
+        function.defvjp(lambda y: (function(y), None), lambda _, back: (slope() * back,))
+    return function
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda y: jax.nn.relu(y.real),
+        lambda y: jax.jit(lambda y: jax.nn.relu(y))(y.real),
+        lambda y: with_rule(jax.custom_vjp, lambda: 1)(y),
+    ],
+    ids=["relu", "inside a new jit", "custom_vjp"],
+)
+def test_a_custom_rule_does_not_compile_again(function, traces):
+    for _ in range(3):
+        close(by_evolve(lambda t, y: function(y) + 0j), np.e, 1e-8)
+    assert len(traces) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_rule_that_changes_is_never_stale(kind, traces):
+    def end(start, slope):
+        def nonlinear(t, y):
+            return with_rule(kind, lambda: slope)(y) + 0 * jaxmt.evaluate(BASIS, y, 0.0)
+
+        u = jaxmt.evolve(
+            BASIS, start * START, [0, 1], symbol=lambda xi: 0, nonlinear=nonlinear, dt=0.01
+        )
+        return u[-1, 0].real
+
+    for slope in (1.0, 1.0, 0.5):
+        close(jax.grad(end)(1.0, slope), np.exp(slope), 1e-8)
+    assert len(traces) == 2

@@ -78,6 +78,6 @@ def test_a_slow_tail_is_never_infinite_and_never_silent(size):
     coeffs = jaxmt.expand(basis, lambda x: x * (1 + x**2) ** -1.25)
     with pytest.warns(jaxmt.AccuracyWarning, match="sinh"):
         close(jaxmt.integrate(basis, coeffs, 0), 2, 10 / np.sqrt(size))
-    assert np.isnan(jax.jit(jaxmt.integrate)(basis, coeffs, 0.0))
+    close(jax.jit(jaxmt.integrate)(basis, coeffs, 0.0), 2, 10 / np.sqrt(size))
     advised = jaxmt.approximate(lambda u: jnp.tanh(u) * jnp.cosh(u) ** -0.5)
     close(jaxmt.integrate(*advised, 0), 2, 1e-9)

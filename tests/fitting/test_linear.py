@@ -10,7 +10,7 @@ from oracles import close, gaussian, random
 
 import jaxmt
 from jaxmt import MalmquistTakenaka
-from jaxmt.measurements import samples
+from jaxmt.fitting import design as blocks
 
 BASIS = MalmquistTakenaka(6, 1j)
 
@@ -86,7 +86,7 @@ def test_first_and_second_derivatives(points, smoothing, rng):
 
 @pytest.mark.slow
 def test_blocks_equal_one_piece(monkeypatch, rng):
-    monkeypatch.setattr(samples, "CHUNK_ENTRIES", 100)
+    monkeypatch.setattr(blocks, "CHUNK_ENTRIES", 100)
     x, y = rng.normal(size=101), random(rng, 101)
     coeffs, pullback = jax.vjp(lambda y: jaxmt.least_squares(BASIS, x, y), y)
     inverse = np.linalg.pinv(design(x))

@@ -3,11 +3,10 @@ import numpy as np
 import optax
 import pytest
 from marks import variant
-from oracles import close, gaussian, lorentzian, random
+from oracles import close, gaussian, lorentzian
 
 import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
-from jaxmt.fitting import variable_projection as projection
 
 X = np.random.default_rng(1).uniform(-15, 15, 600)
 LINE = MalmquistTakenaka(2, real=True)
@@ -133,13 +132,6 @@ def test_gradient_of_a_batch_that_shares_a_leaf_it_does_not_learn(basis, learn, 
     with_slope = jax.jit(jax.value_and_grad(along))
     difference = (with_slope(1e-3)[0] - with_slope(-1e-3)[0]) / 2e-3
     np.testing.assert_allclose(with_slope(0.0)[1], difference, rtol=1e-3)
-
-
-def test_the_fused_model_equals_the_plain_one(rng):
-    matrix, changes, y = random(rng, (2, 30)), random(rng, (3, 2, 30)), random(rng, 30)
-    fused = jax.jit(lambda: projection.by_sums(matrix, lambda c: list(c @ changes), y))()
-    for fast, plain in zip(fused, jax.jit(projection.by_qr)(matrix, list(changes), y), strict=True):
-        close(fast, plain, 1e-12)
 
 
 @pytest.mark.parametrize(

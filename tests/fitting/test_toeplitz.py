@@ -148,7 +148,7 @@ def test_the_models_of_fit_equal_automatic_differentiation(basis, rng):
     columns -= matrix @ np.linalg.lstsq(matrix, columns)[0]
     exact = (columns.conj().T @ columns).real
     ours = model(basis, Samples(x, y, weights, None))
-    for part, value in zip(ours, [exact[0, 0], -exact[0, 1:], exact[1:, 1:]], strict=True):
+    for part, value in zip(ours[:3], [exact[0, 0], -exact[0, 1:], exact[1:, 1:]], strict=True):
         close(part, value, 1e-8 * abs(value).max())
 
 

@@ -85,15 +85,8 @@ def test_the_known_slopes_of_poles_equal_automatic_ones(form, rng):
         jnp.asarray(X), jnp.asarray(random(rng, (2, 300), basis.real)), jnp.ones(300), None
     )
     model = jax.jit(lambda data: projection.linearise(basis, ("center", "scale"), data))
-    for fast, plain in zip(model(data), model(data._replace(smoothing=0.0)), strict=True):
+    for fast, plain in zip(model(data)[:3], model(data._replace(smoothing=0.0))[:3], strict=True):
         close(fast, plain, 1e-9 * abs(plain).max())
-
-
-def test_the_model_from_products_equals_the_plain_one(rng):
-    matrix, changes, y = random(rng, (5, 30)), random(rng, (3, 5, 30)), random(rng, (2, 30))
-    fast = jax.jit(lambda: projection.by_products(matrix, lambda c: c @ changes, y))()
-    for a, b in zip(fast, jax.jit(projection.by_qr)(matrix, list(changes), y), strict=True):
-        close(a, b, 1e-12)
 
 
 @pytest.mark.slow

@@ -4,9 +4,12 @@ import functools
 import importlib
 import pickle
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import equinox
+import flax.serialization
 import jax
 import numpy as np
 import pytest
@@ -76,3 +79,23 @@ def test_module_paths_of_public_names_import_and_unpickle(release):
         for part in [*module.split(".")[1:], name]:
             by_attribute = getattr(by_attribute, part)
         assert by_attribute is public(name)
+
+
+def test_bytes_from_flax_open_and_say_what_the_release_dropped():
+    release = "format_1_poles"
+    stored = opened(release)["pickle"]
+    with pytest.warns(jaxmt.AccuracyWarning, match="stored `Fit` has no background"):
+        loaded = flax.serialization.from_bytes(
+            jax.tree.map(np.zeros_like, stored), (FOLDERS[release] / "objects.flax").read_bytes()
+        )
+    for name, tree in stored.items():
+        fields = [tuple(a) if isinstance(a, jaxmt.Fit) else a for a in (loaded[name], tree)]
+        assert jax.tree.all(jax.tree.map(np.array_equal, *fields))
+    assert loaded["fit_by_columns"].axis == stored["fit_by_columns"].axis
+
+
+def test_old_modules_can_be_found_before_and_after_the_import_and_reloaded():
+    code = "from importlib.util import find_spec as f; assert f('jaxmt.spectral') and f('jaxmt.quantum')"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(jaxmt.__file__).parents[1])
+    assert importlib.reload(jaxmt.spectral).hilbert is jaxmt.hilbert
+    assert jaxmt.fitting.Fit is jaxmt.Fit and jaxmt.fitting.from_samples is jaxmt.from_samples

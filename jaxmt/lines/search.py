@@ -1,0 +1,140 @@
+"""Finding lines with no guess: add the one that helps most, move them all, and so on."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmt.backend.progress import Report, silent
+from jaxmt.kernels.arrays import epsilon, quotient
+from jaxmt.kernels.descent import Problem, descend
+from jaxmt.kernels.drivers import diagonal, driver
+from jaxmt.lines import model, shapes
+from jaxmt.lines.model import Remains, Terms
+from jaxmt.lines.table import Table
+
+_STEPS = 3  # After each new pole. The poles need only be near enough to show what is missing.
+
+
+def _least_width(table: Table, center: Array) -> Array:
+    """Half the distance to the second nearest x. A narrower line would fit a single point."""
+    xp, x = driver(table).xp, driver(table).xp.where(table.used.any(0), table.x, np.inf)
+    distance = abs(x - (abs(center) if table.mirror else center)[:, None])
+    further = distance > distance.min(-1, keepdims=True)
+    return xp.where(further, distance, np.inf).min(-1) / 2
+
+
+def resolvable(problem: Problem[Array], table: Table, bounded: Any = True) -> Problem[Array]:
+    """The problem in which, if `bounded`, no step leaves a line narrower than the sampling."""
+    xp = driver(table).xp
+
+    def move(poles: Array, step: Array) -> Array:
+        poles = problem.move(poles, step)
+        widths = bounded & (np.arange(len(poles)) == 1)[:, None]
+        return xp.where(widths, xp.maximum(poles, _least_width(table, poles[0])), poles)
+
+    return dataclasses.replace(problem, move=move)
+
+
+def _candidates(table: Table, residual: Array, each: int) -> Array:
+    """Poles that span the windows of 4, 8, 16, … samples that hold most residual.
+
+    They follow the sampling, whether it is even, logarithmic or ragged.
+    """
+    run, points = driver(table), len(table.x)
+    xp, levels = run.xp, max((points - 1).bit_length() - 1, 1)
+    x = xp.where(table.used.any(0), table.x, np.inf)
+    order, last = xp.argsort(x), table.used.any(0).sum(dtype=np.int32) - 1
+    # Each row's weighted sums over runs of samples, and last the sums of the weights.
+    sums = xp.concatenate([residual, table.root[:, None]], 1) * table.root[:, None]
+    sums = (sums.reshape(*sums.shape[:2], -1, points) * table.used[:, None, None])[..., order]
+    half = max((points + 1) // 2, each + 1)
+
+    def coarser(sums: Array) -> Array:
+        sums = xp.pad(sums, [(0, 0)] * 3 + [(0, 2 * half - sums.shape[-1])])
+        return sums[..., 0::2] + sums[..., 1::2]
+
+    def best_pairs(sums: Array, _: Array) -> tuple[Array, Array]:
+        energy = quotient(sums[:, :-1] ** 2, sums[:, -1:]).sum((0, 1, 2))
+        score = energy[:-1] + energy[1:]
+        return coarser(sums), score.argmax()[None] if each == 1 else xp.argsort(-score)[:each]
+
+    runs = 2 << np.arange(levels, dtype=np.int32)[:, None]
+    first = (run.scan(best_pairs, coarser(sums), runs)[1] * runs).ravel()
+    ends = first + (2 * runs.repeat(each) - 1) * np.c_[[0, 1]].astype(np.int32)
+    low, high = x[order][xp.minimum(ends, last)]
+    # Points may repeat, so a window can be empty.
+    center = low + (high - low) / 2
+    return xp.stack([center, xp.maximum((high - low) / 2, _least_width(table, center))])
+
+
+def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, each: int) -> Array:
+    """The centre and width of the line that would help most, if all heights adjust to it."""
+    run, others = driver(table), _candidates(table, remains.residual, each)
+    xp, count = run.xp, others.shape[1]
+    old = shapes.weighted(table, poles, terms.chained, terms.used)[0]
+    bare = dataclasses.replace(table, background=table.background[:, :0])
+    new = shapes.weighted(bare, others, False, np.ones(count, bool))[0]
+    within, overlaps = run.dot(run.dot(new, old), remains.whitener), run.dot(remains.residual, new)
+    gram = (run.dot(new, new) * (1 + 64 * epsilon(new.dtype)) - run.dot(within, within))[:, None]
+
+    # What is new in each candidate's two rows has the Gram matrix [[a, b], [b, c]].
+    (a, c), b = xp.split(diagonal(gram) + terms.ridge, 2, -1), diagonal(gram, count)
+    u, v = xp.split(overlaps, 2, -1)
+    a = xp.where(a > 0, a, np.inf)
+    rest = c - b * b / a
+    gains = u * u / a + (v - u * b / a) ** 2 / xp.where(rest > 0, rest, np.inf)
+    return others[:, gains.sum((0, 1)).argmax()]
+
+
+class Finish(NamedTuple):
+    """A last descent, from the best of a stack of starts and the lines that were found.
+
+    What is not `free` comes from the first start.
+    """
+
+    starts: Array
+    free: np.ndarray
+    floor: Callable[[Array, Array], Array]
+    steps: int
+    report: Report = silent
+
+
+def find(table: Table, finish: Finish) -> tuple[Array, Array, Array]:
+    """The poles, their loss, and whether that is a minimum. Those found are in order of centre.
+
+    Each line is a round of one loop, and so is the last descent, so that the model compiles once.
+    """
+    run, given = driver(table), finish.starts[0]
+    xp, (rows, count) = run.xp, given.shape
+    index, frame = np.arange(count, dtype=np.int32), np.arange(rows)[:, None] < 2
+    free = np.pad(finish.free, [(0, rows - len(finish.free)), (0, 0)])
+
+    def add(carry: tuple[Array, Remains, Array, Array], k: Array) -> tuple[Any, None]:
+        (poles, remains, *_), last = carry, k == count
+        # The ridge expects heights like the data's peak.
+        ridge = xp.where(last, 0, (remains.residual**2).mean() * unit)
+        terms = Terms(True, xp.where(last, free, frame)[: len(finish.free)], index < k, ridge)
+        new = xp.pad(best_addition(table, terms, poles, remains, 1), (0, rows - 2))[:, None]
+        grown = xp.where(frame & (index >= k), new, poles)
+        found = xp.where(last, xp.where(free & frame, poles[:, xp.argsort(poles[0])], given), grown)
+
+        problem = model.problem(table, terms._replace(used=index <= k), finish.floor)
+        poles, outcome, minimum = descend(
+            resolvable(problem, table, ~last),
+            xp.concatenate([finish.starts, found[None]]),
+            xp.where(last, finish.steps, _STEPS),
+            lambda fraction: finish.report(fraction * last),
+            skip=xp.where(last, 0, len(finish.starts)),
+        )
+        return (poles, outcome.extra, outcome.loss, minimum), None
+
+    heights = quotient(
+        table.rows, table.root[:, None] * xp.tile(table.used, 1 + table.causal)[:, None]
+    )
+    unit = quotient(1, (heights**2).max())
+    start = given, model.no_lines(table, count), np.zeros((), given.dtype), np.False_
+    poles, _, loss, minimum = run.scan(add, start, np.arange(count + 1, dtype=np.int32))[0]
+    return poles, loss, minimum
