@@ -71,7 +71,7 @@ def test_few_files_stay_at_the_top():
     ids=["the frame", "private members"],
 )
 def test_what_verbs_may_not_know(forbidden):
-    own = {"_replace", "_fields", "_bands"}  # of a NamedTuple, and of Banded
+    own = {"_replace", "_fields", "_make", "_asdict", "_bands"}  # of a NamedTuple, and of Banded
     uses = [
         (name, node.attr)
         for name in FILES

@@ -92,16 +92,12 @@ def in_chunks(function: Callable[[Array], Array], points: Array, width: int) -> 
 def while_loop(
     going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """`lax.while_loop`, whose condition has no batch axis under `vmap`.
+    """`lax.while_loop` that under `vmap` steps all lanes while any is going.
 
-    JAX can neither shard one that has along an explicit mesh axis, nor `checkify` it.
+    So a step must leave a lane alone once that has finished. JAX can neither shard a condition
+    with a batch axis along an explicit mesh axis, nor `checkify` it.
     """
-
-    def advance(carry: Carry) -> Carry:
-        flag = going(carry)
-        return jax.tree.map(lambda new, old: jnp.where(flag, new, old), step(carry), carry)
-
-    return lax.while_loop(lambda c: in_any_lane(going(c)), advance, first_carry(carry, advance))
+    return lax.while_loop(lambda c: in_any_lane(going(c)), step, first_carry(carry, step))
 
 
 def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Array, bound: int) -> Carry:

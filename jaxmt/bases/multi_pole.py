@@ -268,13 +268,17 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
         reach = (jnp.ptp(center) + width.max()) * (self.size / epsilon(self.dtype))
         u = (jnp.log(reach) - jnp.log(width))[:, None] * cast(np.linspace(-1, 1, 128), self.dtype)
         graded = jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)[:, None]) - width[:, None])
-        nodes = frozen._grid()[0]
-        ends = jnp.sort(jnp.append(center[:, None] + graded, nodes.anchor + nodes.offset))
+        graded = jnp.sort((center[:, None] + graded).ravel())
+        ends = jnp.sort(
+            jnp.append(graded, blaschke.rough_nodes(center, width, 2 * self._rounds, graded))
+        )
         tail, k = (coeffs * self.tails()).sum(-1, keepdims=True), width.argmax()
 
         def rest(anchor: Array, offset: Array) -> Array:
             t = ((anchor - center[k]) + offset) / width[k]
-            slow = jnp.where(abs(t) > 1, 1 / (t + 1 / t), t / (1 + t * t)) / width[k]
+            slow = jnp.where(abs(t) > 1e9, 1, t) / (
+                width[k] * jnp.where(abs(t) > 1e9, t, 1 + t * t)
+            )
             return self._at(Points(anchor, offset), coeffs) - tail * slow
 
         return panels.interpolate(rest, ends), tail, center[k], width[k]

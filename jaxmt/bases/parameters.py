@@ -138,10 +138,9 @@ class Parameters(Tree):
 
     def _in_range(self, leaves: dict[str, Array]) -> Array:
         xp = namespace(leaves)
-        valid = xp.ptp(xp.sign(leaves["scale"])) == 0
-        for name, leaf in leaves.items():
-            valid &= (xp.isfinite(leaf) & self.leaf_fields[name].holds(leaf)).all()
-        return valid
+        signs = xp.sign(leaves["scale"]).ravel()
+        flags = [xp.isfinite(leaf) & self.leaf_fields[k].holds(leaf) for k, leaf in leaves.items()]
+        return xp.concatenate([signs == signs[0], *(flag.ravel() for flag in flags)]).all()
 
     def nan_if_invalid(self, result: Array) -> Array:
         """A result that depends on no leaf, or NaN if `cast` found one invalid."""

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxmt.backend.loops import scan, vary_like
 from jaxmt.backend.progress import finish, reporter
-from jaxmt.backend.settings import late_rule
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.fitting import variable_projection as projection
 from jaxmt.fitting.design import by_row, objective
@@ -19,7 +18,7 @@ from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.solvers import solve
 from jaxmt.fitting.uncertainty import covariance
 from jaxmt.kernels.arrays import matmul, squared
-from jaxmt.kernels.descent import Model, alone, descend, optimise, step_to_minimum
+from jaxmt.kernels.descent import Model, alone, already_known, descend, optimise, step_to_minimum
 from jaxmt.lines.search import Finish, find
 from jaxmt.lines.table import tabulate
 from jaxmt.measurements import quality
@@ -91,18 +90,6 @@ def _slope(names: Names, step: Array, arguments: tuple[Basis, Samples]) -> Array
     return data.along.sum(gradient.sum(range(gradient.ndim - 1)))
 
 
-@jax.custom_jvp
-def _already_solved(basis: Basis, data: Samples, coeffs: Array) -> Array:
-    """The coefficients from the search, so that only a derivative compiles the solvers."""
-    return coeffs
-
-
-@_already_solved.defjvp
-@late_rule
-def _already_solved_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(by_row, solve), primals[:2], tangents[:2])
-
-
 def _of_norm_one(data: Samples) -> tuple[Samples, Array, Array]:
     """`normalised`, so that Σ weights·|y|² = 1."""
     data, heaviest, peak = normalised(data)
@@ -133,7 +120,9 @@ def fit_expansion(basis: Basis, data: Samples, options: Options) -> Fit:
         basis = projection.move(basis, names, step)
         data = data._replace(ridge=None if ridge is None else ridge * heaviest)
         if data.graded is None and projection.keeps_coeffs(basis, names, data):
-            coeffs = _already_solved(basis, data, model.extra * norm)
+            coeffs = already_known(
+                functools.partial(by_row, solve), model.extra * norm, basis, data
+            )
     elif data.ridge is not None:
         data = data._replace(ridge=choose_ridge(basis, data)[0])
 

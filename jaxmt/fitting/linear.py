@@ -1,18 +1,20 @@
 """Linear least squares on scattered data."""
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.design import by_row
 from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.solvers import solve
+from jaxmt.kernels.arrays import scrambled_signs
 from jaxmt.measurements.checks import check_expansion, check_samples, is_blurred
 from jaxmt.measurements.samples import Samples, masked, padded
 from jaxmt.measurements.sharding import on_devices
@@ -64,9 +66,20 @@ def least_squares(
 @functools.partial(jax.jit, static_argnums=2)
 def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
     def local(basis: Basis, data: Samples) -> Array:
-        basis, data = basis.cast(data.x.dtype), masked(data)
-        if data.ridge is not None:
-            data = data._replace(ridge=choose_ridge(basis, data)[0])
-        return jnp.moveaxis(by_row(solve, basis, data), -1, axis)
+        basis = basis.cast(data.x.dtype)
+        if data.ridge is None:
+            rest: Any = {"y": None}
+            coeffs = as_linear(_for_any_data, (basis, data._replace(**rest)), data.y)
+        else:
+            data = masked(data)
+            coeffs = by_row(solve, basis, data._replace(ridge=choose_ridge(basis, data)[0]))
+        return jnp.moveaxis(coeffs, -1, axis)
 
     return on_devices(local, basis, data, axis)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _for_any_data(problem: tuple[Basis, Samples], y: Array, transposed: bool) -> Array:
+    # The data of a large job decide its method, so a transpose takes the one that noise gets.
+    y = y + scrambled_signs(y.shape[-1], y.dtype) if transposed else y
+    return by_row(solve, problem[0], masked(problem[1]._replace(y=y)))

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.backend.lanes import in_any_lane
+from jaxmt.backend.loops import vary_like
 from jaxmt.backend.settings import late_rule
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting import toeplitz
-from jaxmt.fitting.design import compress, fold
+from jaxmt.fitting.design import fold
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, matmul, quotient
 from jaxmt.kernels.graded_rows import leading_rows, without_rounding
@@ -31,7 +32,7 @@ class _Axes(NamedTuple):
     directions: Array
     inverse: Array
     graded: Array | None
-    """If the weights may be graded, 1 where they are, and else 0."""
+    """Whether the weights are, unless they are known not to be."""
 
 
 def solve(basis: Basis, data: Samples) -> Array:
@@ -42,33 +43,41 @@ def solve(basis: Basis, data: Samples) -> Array:
 
 
 def _by_axes(basis: Basis, data: Samples) -> Array:
-    no_rows = jnp.zeros_like(data.x, data.y.dtype, shape=(0, data.x.size))
-    frozen = lax.stop_gradient((basis, data._replace(y=no_rows)))
-    if data.graded is None:
-        return _solution(basis, data, _Axes(*_singular_axes(*frozen), None))
-    graded = in_any_lane(data.graded)
-    axes = lax.cond(graded, _leading_axes, _singular_axes, *frozen)
-    return _solution(basis, data._replace(graded=None), _Axes(*axes, graded.astype(basis.dtype)))
+    graded = None if data.graded is None else in_any_lane(data.graded)
+    data = data._replace(graded=None)
+    return _solution(basis, data, _axes(*lax.stop_gradient((basis, data)), graded))
 
 
-def _singular_axes(basis: Basis, data: Samples) -> tuple[Array, Array]:
-    _, singular, right = factorisations.svd(compress(basis, data)[0])
-    lost = singular <= 32 * epsilon(basis.dtype) * singular[0]
-    return right.conj().T, quotient(1, jnp.where(lost, 0, singular))
+def _axes(basis: Basis, data: Samples, graded: Array | None) -> _Axes:
+    """The singular vectors, or for graded weights the directions that the heaviest rows add."""
+    size, dtype = basis.size, data.y.dtype
+    nothing = jnp.zeros((size, size), dtype), jnp.zeros(size, basis.dtype)
 
+    def either(if_graded: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return otherwise() if graded is None else lax.cond(graded, if_graded, otherwise)
 
-def _leading_axes(basis: Basis, data: Samples) -> tuple[Array, Array]:
-    """For weights of any range: the directions that the heaviest rows add, one by one."""
+    def reduced(rows: Array) -> tuple[Array, Array, Array]:
+        """As many rows as columns that stand for all, then what `leading_rows` finds."""
 
-    def lead(total: tuple[Array, ...], matrix: Array, _: Array, weights: Array) -> Any:
-        return leading_rows(jnp.concatenate([total[0], matrix * jnp.sqrt(weights)[:, None]]))
+        def by_triangle() -> tuple[Array, Array, Array]:
+            return factorisations.triangle(rows), *vary_like(nothing, lambda: rows)
+
+        return either(lambda: leading_rows(rows), by_triangle)
+
+    def add(total: tuple[Array, ...], matrix: Array, _: Array, weights: Array) -> Any:
+        return reduced(jnp.concatenate([total[0], matrix * jnp.sqrt(weights)[:, None]]))
 
     def merge(total: tuple[Array, ...]) -> Any:
-        return leading_rows(data.across.join(total[0], 0))
+        return reduced(data.across.join(total[0], 0))
 
-    square = jnp.zeros((basis.size,) * 2, data.y.dtype)
-    _, rows, added = fold(lead, (square, square, square[0].real), basis, data, merge)
-    return rows.conj().T, quotient(1, added)
+    def by_svd() -> tuple[Array, Array]:
+        _, singular, right = factorisations.svd(square)
+        lost = singular <= 32 * epsilon(dtype) * singular[0]
+        return right, jnp.where(lost, 0, singular)
+
+    square, *leading = fold(add, (nothing[0], *nothing), basis, data, merge)
+    rows, sizes = either(lambda: tuple(leading), by_svd)
+    return _Axes(rows.conj().T, quotient(1, sizes), graded)
 
 
 def _fits(

@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.lanes import in_any_lane, lanes_sharing
-from jaxmt.backend.loops import extent, scan, vary_like
+from jaxmt.backend.loops import extent, scan, vary_like, while_loop
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.kernels import bands, factorisations
@@ -27,7 +26,6 @@ from jaxmt.kernels.arrays import (
     matmul,
     quotient,
     real_inner,
-    scrambled_signs,
     squared,
 )
 from jaxmt.kernels.descent import Model
@@ -182,13 +180,13 @@ def _polish(
         return count + 1, coeffs + length * direction, direction, now, residual, norm(residual)
 
     def going(state: Any) -> Array:
-        return in_any_lane((state[0] < steps) & (state[-1] > goal).any())
+        return (state[0] < steps) & (state[-1] > goal).any()
 
     loss = norm(residual := data.y - series(coeffs))
     biased = (loss <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
     steps = (biased & factor.valid & ~trusted) * (32 if basis.dtype == np.float32 else 128)
     start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, residual, loss
-    better = lax.while_loop(going, advance, start)[1]
+    better = while_loop(going, advance, start)[1]
     reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
     return jnp.where(reached, better, coeffs), trusted | reached
 
@@ -219,17 +217,6 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
 
 def solve_or(stable: Callable[[Basis, Samples], Array], basis: FastGram, data: Samples) -> Array:
     """The coefficients by `solve` if they can be trusted, and else by `stable`."""
-
-    def run(problem: tuple[FastGram, Samples], y: Array, transposed: bool) -> Array:
-        # The data decide the method, so a transpose takes the one that noise would get.
-        y = y + scrambled_signs(y.shape[-1], y.dtype) if transposed else y
-        return _solve_or(stable, problem[0], problem[1]._replace(y=y))
-
-    return as_linear(run, (basis, data._replace(y=None)), data.y)  # type: ignore[arg-type]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _solve_or(stable: Callable[[Basis, Samples], Array], basis: FastGram, data: Samples) -> Array:
     if basis.size > MAX_FACTORED:
         coeffs, trusted = solve(basis, data)
         return coeffs * jnp.where(trusted, 1, jnp.nan)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxmt.backend.loops import CHUNK_ENTRIES, extent
+
 AnyArray = Array | np.ndarray
 
 
@@ -97,6 +99,12 @@ def row_norms(matrix: Array) -> Array:
     return peak * squared(quotient(matrix, peak)).sum(-1, keepdims=True) ** 0.5
 
 
+def first_largest(values: Array) -> Array:
+    """`argmax`, which JAX cannot lower in double precision once x64 is off again."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(values < values.max(), len(values) - 1, index).min()
+
+
 def squared(values: Array) -> Array:
     """|values|², smooth at 0."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
@@ -123,6 +131,12 @@ def matmul(a: Array, b: Array) -> Array:
 def real_inner(a: Array, b: Array) -> Array:
     """Re⟨aⱼ, bₖ⟩, summed over all axes but the first."""
     return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real
+
+
+def interval_of(ends: Array, x: Array) -> Array:
+    """For ascending ends, the interval that holds each x, or the nearest one."""
+    few = ends.size * extent(x.size) <= CHUNK_ENTRIES  # which compiles sooner
+    return jnp.searchsorted(ends[1:-1], x, "right", method="compare_all" if few else "scan")
 
 
 def pad(values: Array, before: int, after: int) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmt.backend.deferred import lapack
 from jaxmt.backend.loops import scan, vary_like
-from jaxmt.kernels.arrays import epsilon, pad, quotient, scrambled_signs, squared
+from jaxmt.kernels.arrays import epsilon, first_largest, pad, quotient, scrambled_signs, squared
 from jaxmt.kernels.bands import Bands, apply, stack, transpose
 
 
@@ -43,7 +43,7 @@ def factorise(bands: Bands) -> Factors:
 
     def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Factors]:
         work, removed = jnp.vstack([carry[0], row]), jnp.pad(carry[1], ((0, 1), (0, 0)))
-        choice = (abs(work[:, 0].real) + abs(work[:, 0].imag)).argmax().astype(jnp.int32)
+        choice = first_largest(abs(work[:, 0].real) + abs(work[:, 0].imag))
         (pivot, rest), (cancelled, removed) = _swap(work, choice), _swap(removed, choice)
         multipliers = rest[:, 0] / pivot[0]
         change = multipliers[:, None] * pivot

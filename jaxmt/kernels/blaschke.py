@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxmt.backend.loops import scan, while_loop
 from jaxmt.backend.settings import late_rule
 from jaxmt.kernels.angles import cis, standardise, turns
-from jaxmt.kernels.arrays import matmul, times
+from jaxmt.kernels.arrays import interval_of, matmul, quotient, times
 from jaxmt.kernels.powers import divide, inverse_root
 
 FEW_POLES = 8
@@ -103,7 +103,7 @@ def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
         return jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)) - width)
 
     def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, error = carry[0], carry[1] / 2
+        u, error = carry[0], carry[1] / 2 * (carry[1] > 0.03)
         return u - jnp.sign(_miss(center, scale, Points(anchor, at(u)), rounds)) * error, error
 
     def newton(offset: Array, _: Array) -> tuple[Array, None]:
@@ -124,6 +124,21 @@ def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array
     return offset, change * (-1 / winding_rate(center, scale, x))
 
 
+def _passed(center: Array, width: Array, x: Points, rounds: int) -> Array:
+    """The index that a node at x would have, as a real number."""
+    side, r = _reduce(center, width, x)
+    return ((side / 2 + turns(r)).sum(0) + len(width) / 2) * rounds - 0.5
+
+
+def rough_nodes(center: Array, width: Array, rounds: int, grid: Array) -> Array:
+    """`nodes`, by linear interpolation on an ascending grid that is graded about each pole."""
+    passed = _passed(center, width, Points(grid), rounds)
+    wanted = jnp.arange(len(width) * rounds, dtype=grid.dtype)
+    k = interval_of(passed, wanted)
+    (low, high), (before, after) = jnp.stack([grid, passed])[:, jnp.stack([k, k + 1])]
+    return low + (high - low) * quotient(wanted - before, after - before).clip(0, 1)
+
+
 def nodes(center: Array, scale: Array, rounds: int) -> Points:
     """The K·rounds points at which the angle, in turns, is (j + ½)/rounds − K/2."""
     sign = lax.stop_gradient(jnp.sign(scale).max())
@@ -131,8 +146,7 @@ def nodes(center: Array, scale: Array, rounds: int) -> Points:
     frozen, widths = lax.stop_gradient((center, scale))
     ordered = jnp.sort(frozen)
     halfway = Points(ordered[:-1], jnp.diff(ordered) / 2)
-    side, r = _reduce(frozen, widths, halfway)
-    passed = ((side / 2 + turns(r)).sum(0) + len(scale) / 2) * rounds - 0.5
+    passed = _passed(frozen, widths, halfway, rounds)
     beyond = jnp.arange(len(scale) * rounds, dtype=passed.dtype) > passed[:, None]
     anchor = jnp.where(beyond, ordered[1:, None], ordered[0]).max(0, initial=ordered[0])
     return Points(sign * anchor, sign * _offsets(center, scale, anchor, rounds))

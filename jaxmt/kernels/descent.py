@@ -54,8 +54,9 @@ class Problem(Generic[Place]):
 
 
 class _Outlook(NamedTuple):
-    """What a model expects of the next step."""
+    """The damping of the next step, and what the model expects of it."""
 
+    damping: Array
     fall: Array
     full_fall: Array
     """That of a step with no damping."""
@@ -63,18 +64,18 @@ class _Outlook(NamedTuple):
     """The damping that would halve the step."""
 
 
-def _plan(model: Model, damping: Array) -> tuple[Array, Array]:
-    """The damped step, and the fields of `_Outlook`."""
+def _plan(model: Model, damping: Array) -> tuple[Array, _Outlook]:
     run, sizes = driver(model), abs(diagonal(model.curvature))
     xp, top = run.xp, sizes.max()
     metric = sizes + 1e-6 * top
     shifts = xp.where(np.c_[[True, False]], damping * metric, 0) + epsilon(top.dtype) * top
     root = run.whitener(model.curvature + np.eye(len(metric), dtype=top.dtype) * shifts[:, None])
-    steps = -run.matmul(run.dot(model.gradient[None, None], root), root)[:, 0]
+    steps = -(root * (root * model.gradient).sum(-1, keepdims=True)).sum(-2)
     steps = steps / xp.maximum(1, abs(steps).max(-1, keepdims=True) / 2)  # no model holds further
-    bends = run.matmul(steps, model.curvature) * steps
-    falls = -(2 * steps * model.gradient + bends).sum(-1)
-    return steps[0], xp.append(falls, quotient(bends[0].sum(), (metric * steps[0] ** 2).sum()))
+    bends = (steps[:, None] * model.curvature * steps[..., None]).sum((1, 2))
+    fall, full_fall = -2 * (steps * model.gradient).sum(-1) - bends
+    halving = quotient(bends[0], (metric * steps[0] ** 2).sum())
+    return steps[0], _Outlook(damping, fall, full_fall, halving)
 
 
 class _State(NamedTuple):
@@ -82,8 +83,8 @@ class _State(NamedTuple):
     place: Any
     model: Model
     trial: Any
-    damping: Array
     outlook: Array
+    """As one array, which is one loop for XLA to compile and not four."""
     done: Array
 
 
@@ -106,30 +107,27 @@ def descend(
 
     def advance(state: _State) -> _State:
         report(state.count / (tries + steps))
-        model, expected = problem.model(state.trial), _Outlook(*state.outlook)
-        better = model.loss < state.model.loss
-        gain = quotient(state.model.loss - model.loss, expected.fall).clip(0, 1)
-        eased = state.damping * xp.maximum(1 - (2 * gain - 1) ** 3, 0.05)
-        raised = xp.maximum(8 * state.damping, expected.halving)
-        damping = xp.where(state.count < tries, state.damping, xp.where(better, eased, raised))
+        model, before = problem.model(state.trial), _Outlook(*state.outlook)
+        better = (model.loss < state.model.loss) & ~state.done
+        gain = quotient(state.model.loss - model.loss, before.fall).clip(0, 1)
+        eased = before.damping * xp.maximum(1 - (2 * gain - 1) ** 3, 0.05)
+        raised = xp.maximum(8 * before.damping, before.halving)
+        resting = (state.count < tries) | state.done
+        damping = xp.where(resting, before.damping, xp.where(better, eased, raised))
         place, model = run.select(better, (state.trial, model), (state.place, state.model))
 
-        step, outlook = _plan(model, damping)
-        count = state.count + 1
+        (step, outlook), count = _plan(model, damping), state.count + 1
         another = start(xp.minimum(count, tries - 1))
         trial = run.select(count < tries, another, problem.move(place, step))
         # After a failure, stop once even a short step has nothing measurable to gain.
-        fall = xp.where(better, _Outlook(*outlook).full_fall, _Outlook(*outlook).fall)
-        done = (gains_little(place, model.loss, fall, 1e-10) | xp.isinf(model.loss)) & (
-            count >= tries
-        )
-        return _State(count, place, model, trial, damping, outlook, done | (count >= tries + steps))
+        fall = xp.where(better, outlook.full_fall, outlook.fall)
+        settled = gains_little(place, model.loss, fall, 1e-10) | xp.isinf(model.loss)
+        done = state.done | (settled & (count >= tries)) | (count >= tries + steps)
+        return _State(count, place, model, trial, xp.stack(outlook), done)
 
     number, skip = functools.partial(np.asarray, dtype=zero.dtype), xp.asarray(skip, np.int32)
     unknown = Model(number(math.inf), zero, number(np.eye(len(zero))), problem.extra)
-    first = _State(
-        skip, start(skip), unknown, start(skip), number(_DAMPING), number([0] * 3), np.False_
-    )
+    first = _State(skip, start(skip), unknown, start(skip), number([_DAMPING, 0, 0, 0]), np.False_)
     last = run.while_loop(lambda state: ~state.done, advance, first)
     at_minimum = gains_little(last.place, last.model.loss, _Outlook(*last.outlook).full_fall, 1e-6)
     return last.place, last.model, at_minimum & xp.isfinite(last.model.loss)
@@ -208,3 +206,15 @@ def _step_to_minimum_jvp(slope: Any, primals: Any, tangents: Any) -> tuple[Array
     still = jax.tree.map(jnp.zeros_like, arguments)
     columns = lax.map(lambda unit: change(unit, still), jnp.diag(jnp.ones_like(step)))
     return step, -matmul(change(jnp.zeros_like(step), tangents[1]), factorisations.pinv(columns))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def already_known(function: Callable[..., Any], value: Any, *args: Any) -> Any:
+    """`function(*args)`, whose value a search has found. Only a derivative compiles the function."""
+    return value
+
+
+@already_known.defjvp
+@late_rule
+def _already_known_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return jax.jvp(function, primals[1:], tangents[1:])

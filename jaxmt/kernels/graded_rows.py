@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.backend.loops import scan
-from jaxmt.kernels.arrays import epsilon, matmul, quotient, row_norms, squared
+from jaxmt.kernels.arrays import epsilon, first_largest, matmul, quotient, row_norms, squared
 
 
 def without_rounding(values: Array, sizes: Array) -> Array:
@@ -31,7 +31,7 @@ def leading_rows(matrix: Array) -> tuple[Array, Array, Array]:
         rest, found = carry
         left = jnp.sqrt(squared(rest).sum(-1))
         adds = jnp.where(left > 32 * epsilon(left.dtype), left * sizes[:, 0], 0)
-        best = adds.argmax()
+        best = first_largest(adds)
         row = rest[best] - matmul(matmul(found.conj(), rest[best]), found)  # twice is enough
         row = quotient(row, jnp.where(adds[best] > 0, jnp.sqrt(squared(row).sum()), 0))
         rest -= matmul(rest, row.conj())[:, None] * row

@@ -1,5 +1,6 @@
 """Integrals of a function that is held as Legendre series on graded panels."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from jaxmt.backend.loops import in_chunks, scan
-from jaxmt.kernels.arrays import cast, matmul, pad
+from jaxmt.backend.loops import in_chunks
+from jaxmt.kernels.arrays import cast, horner, interval_of, matmul, pad
 from jaxmt.kernels.oscillatory import legendre_waves
 
 
@@ -44,18 +45,21 @@ def primitive(panels: Panels, x: Array) -> Array:
     """The integral up to x of shape (points,). The function is 0 beyond the panels."""
     ends, coeffs = panels
     radii, order = jnp.diff(ends) / 2, coeffs.shape[-1]
-    integrals = matmul(coeffs, cast(legendre.legint(np.eye(order), lbnd=-1).T, x.dtype))
+    # Powers are safe here, since the coefficients fall faster than Legendre's powers grow.
+    integrals = matmul(coeffs, cast(_primitives(order), x.dtype))
     before = pad(jnp.cumsum(2 * radii * coeffs[..., 0], -1), 1, -1)
-    panel = (jnp.searchsorted(ends, x, "right") - 1).clip(0, len(radii) - 1)
+    panel = interval_of(ends, x)
     inside = jnp.where(x < ends[0], ends[0], jnp.where(x > ends[-1], ends[-1], x))
     radius = radii[panel]
     u = (inside - ends[panel]) / jnp.where(radius > 0, radius, 1) - 1
+    return before[..., panel] + radius * horner(jnp.unstack(integrals[..., panel, :], axis=-1), u)
 
-    def step(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        return (((2 * n + 1) * u * pair[0] - n * pair[1]) / (n + 1), pair[0]), pair[0]
 
-    values = scan(step, (jnp.ones_like(u), 0 * u), jnp.arange(order + 1, dtype=u.dtype))[1]
-    return before[..., panel] + radius * (integrals[..., panel, :] * values.T).sum(-1)
+@functools.cache
+def _primitives(order: int) -> np.ndarray:
+    """Row n holds the integral of Pₙ from −1, in powers."""
+    rows = [legendre.leg2poly(legendre.legint(unit, lbnd=-1)) for unit in np.eye(order)]
+    return np.array([np.pad(row, (0, order + 1 - len(row))) for row in rows])
 
 
 def fourier(panels: Panels, xi: Array) -> Array:

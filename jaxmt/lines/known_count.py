@@ -1,8 +1,9 @@
 """`fit` for a basis that is a sum of lines: the start, the descent, the heights and the errors."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +14,9 @@ from jaxmt.backend.progress import finish, reporter, silent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.fourier_laguerre import ALPHA
 from jaxmt.kernels import descent
-from jaxmt.kernels.arrays import complex_dtype, powers_of_i, real_dtype
+from jaxmt.kernels.arrays import complex_dtype, powers_of_i, quotient, real_dtype
 from jaxmt.kernels.connection import first_height, first_height_rate
+from jaxmt.kernels.descent import Model
 from jaxmt.kernels.drivers import driver
 from jaxmt.lines import model, search, shapes
 from jaxmt.lines.model import Terms
@@ -51,40 +53,73 @@ def _starts(table: Table, given: Array, free: np.ndarray) -> Array:
 
 
 def _learn(
-    table: Table, given: Array, terms: Terms, options: Options, dtype: np.dtype
-) -> tuple[Array, Array, Array]:
-    """The best poles in this precision, with their derivatives, their loss and if it is a minimum."""
-    run, report = driver(table), reporter(options.progress, "fit")
-    still, start = run.frozen((table, given))
+    table: Table, given: Array, terms: Terms, options: Options
+) -> tuple[Array, Model, Array]:
+    """The best poles, their model, and whether that is a minimum. No derivatives."""
+    report, (table, given) = reporter(options.progress, "fit"), driver(table).frozen((table, given))
 
     def floor(poles: Array, loss: Array) -> Array:
         remoteness = abs(poles[0] / poles[1]).max()
         return quality.resolution(loss, 2 * poles.shape[1], remoteness, len(table.x))
 
-    problem, starts = model.problem(still, terms, floor), _starts(still, start, terms.free)
+    problem, starts = model.problem(table, terms, floor), _starts(table, given, terms.free)
     # An optimiser takes over from the best start.
     steps, shown = (options.steps, report) if options.optimizer is None else (0, silent)
     if terms.free[:2].any() and (given.shape[1] > 1 or table.background.shape[1]):
-        best, loss, minimum = search.find(
-            still, search.Finish(starts, terms.free, floor, steps, shown)
-        )
+        outcome = search.find(table, search.Finish(starts, terms.free, floor, steps, shown))
     else:
-        best, (loss, *_), minimum = descent.descend(problem, starts, steps, shown)
+        outcome = descent.descend(problem, starts, steps, shown)
     if options.optimizer is not None:
-        best, (loss, *_), minimum = descent.optimise(
-            problem, best, options.optimizer, options.steps, report
-        )
-    finish(report, best)
-    learnt = np.pad(terms.free, [(0, len(given) - len(terms.free)), (0, 0)])
-    poles = run.xp.where(learnt, best.astype(dtype), given)
-    if run.xp is np:
-        return poles, loss, minimum
+        outcome = descent.optimise(problem, outcome[0], options.optimizer, options.steps, report)
+    finish(report, outcome[0])
+    return outcome
+
+
+class _Solution(NamedTuple):
+    poles: Array
+    heights: Array
+    loss: Array
+    squares: Array
+    """The loss in the weights of the table."""
+
+
+def _at_minimum(
+    terms: Terms, table: Table, poles: Array, eased: Array | None, zero: Array | None
+) -> _Solution:
+    """The linear fit at these poles. With a `zero` step, they have the derivatives of a minimum."""
 
     def slope(step: Array, both: tuple[Table, Array]) -> Array:
         return model.linearise(both[0], terms, shapes.moved(both[1], step)).gradient
 
-    step = descent.step_to_minimum(slope, problem.zero + (loss < 0), (table, poles))
-    return shapes.moved(poles, step), loss, minimum
+    if zero is not None:
+        poles = shapes.moved(poles, descent.step_to_minimum(slope, zero, (table, poles)))
+    functions = shapes.weighted(table, poles, True, terms.used)[0]
+    return _Solution(poles, *model.solve(table, functions, eased))
+
+
+def _minimise(
+    table: Table,
+    given: Array,
+    learnt: np.ndarray,
+    eased: Array | None,
+    options: Options,
+    dtype: np.dtype,
+) -> tuple[_Solution, Array]:
+    """The fit, with its poles rounded to `dtype`, and whether it is a minimum."""
+    xp, count = driver(table).xp, given.shape[1]
+    terms = Terms(True, learnt[: 2 + learnt[2:].any()], np.ones(count, bool))
+    finished = functools.partial(_at_minimum, terms)
+    if not learnt.any():
+        return finished(table, given, eased, None), np.True_
+    best, found, minimum = _learn(table, given, terms, options)
+    poles = xp.where(learnt, best.astype(dtype), given)
+    if xp is np:
+        return finished(table, poles, eased, None), minimum
+    arguments = table, poles, eased, np.zeros(terms.free.size, dtype) + (found.loss < 0)
+    if eased is not None:
+        return finished(*arguments), minimum
+    known = _Solution(poles, found.extra.heights, found.loss, found.loss)
+    return descent.already_known(finished, known, *arguments), minimum
 
 
 def _norms(basis: Basis, poles: Array) -> Array:
@@ -111,73 +146,78 @@ def _leaves(basis: Basis, poles: Array) -> dict[str, Array]:
     }
 
 
-def _deviations(
-    table: Table, poles: Array, learnt: np.ndarray, functions: Array, heights: Array, noise: tuple
-) -> tuple[Array, Array]:
-    """Independent changes of the poles and of the heights. The background is free."""
-    xp, count, terms = driver(table).xp, poles.shape[1], table.background.shape[1]
-    chosen = np.flatnonzero(learnt)
-    by_poles = shapes.slopes(table, poles, heights)[chosen]
-    slopes = xp.concatenate([table.background[0], by_poles, functions[: 2 * count]])
-    changes = quality.deviations(slopes, *noise)
+def _covariance(
+    basis: Basis, table: Table, data: Samples, solution: _Solution, learnt: np.ndarray
+) -> Covariance:
+    """That of one row, in the units of the table. The background is free."""
+    run, (poles, heights, _, squares) = driver(table), solution
+    xp, count, terms = run.xp, poles.shape[1], table.background.shape[1]
+    lines, chosen = model.complex_heights(heights[0, 0], count), np.flatnonzero(learnt)
+    by_heights = shapes.weighted(table, poles, True, np.ones(count, bool))[0][0, : 2 * count]
+    by_poles = shapes.slopes(table, poles, lines)[chosen]
+    slopes = xp.concatenate([table.background[0], by_poles, by_heights])
+    kinds = 1 + (data.y.dtype.kind == "c")
+    changes = quality.deviations(
+        slopes, kinds * len(data.x), kinds * (data.weights > 0).sum(), squares
+    )
+
     steps, parts = xp.split(changes[terms:, terms:], [len(chosen)], 1)
-    steps = driver(table).matmul(steps, np.eye(poles.size, dtype=poles.dtype)[chosen])
-    steps = steps.reshape(len(steps), *poles.shape)
-    units, growth = [poles[1], poles[1]], steps[:, 1] / 2  # of the factors in `_coeffs`
+    places = np.where(learnt, learnt.cumsum().reshape(learnt.shape), 0)
+    steps = xp.pad(steps, [(0, 0), (1, 0)])[:, places]  # 0 for what is not learnt
+    units, growth = [poles[1], poles[1]], steps[:, 1] / 2  # of the norms
     if len(poles) == 3:
         units.append(ALPHA.rate(poles[2]))
         growth = growth - steps[:, 2] * units[2] * first_height_rate(poles[2])
-    return steps * xp.stack(units), model.complex_heights(parts, count) + heights * growth
+    by_lines = model.complex_heights(parts, count) + lines * growth
+    return Covariance(_leaves(basis, steps * xp.stack(units)), _coeffs(basis, poles, by_lines))
 
 
-def fit_lines(basis: Basis, data: Samples, options: Options, dtype: np.dtype) -> Fit:
+def _easing(given: Samples, eased: Samples, causal: bool) -> Array | None:
+    """The eased weights over the given ones, in the shape of a table's rows."""
+    if given.graded is None:
+        return None
+    run = driver(given)
+    share = quotient(eased.weights, given.weights) + (given.weights == 0)
+    return run.xp.tile(run.frozen(share).reshape(-1, 1, len(given.x)), 1 + causal)
+
+
+def fit_lines(basis: Basis, given: Samples, options: Options, dtype: np.dtype) -> Fit:
     """The fit, by the driver that the arrays belong to. The poles are rounded to `dtype`."""
-    run, given, poles = driver(data), masked(data), _poles(basis)
-    xp, count, batch = run.xp, poles.shape[1], data.y.shape[:-1]
+    run, given, start = driver(given), masked(given), _poles(basis)
+    xp, count, batch = run.xp, start.shape[1], given.y.shape[:-1]
     learnt = np.array([[name in options.names] * count for name in basis.leaves])
-    terms = Terms(True, learnt[: 2 + ("alpha" in options.names)], np.ones(count, bool))
-    eased = tempered(given, basis.size + learnt.sum().item() + options.terms)
+    eased = tempered(given, basis.size + int(learnt.sum()) + options.terms)
     data, heaviest, peak = normalised(eased)
     table, polynomials = tabulate(data, options.degree, _sign(basis) if basis.causal else None)
     left = run.frozen((table.rows**2).sum())  # by the background. The loss is measured against it.
     unit = xp.where(left > 0, left, 1) ** 0.5
     table, scale = table.over(unit), unit * peak
-    baseline = (left if polynomials else quality.about_mean(data)) / unit**2
 
-    converged = True
+    easing = _easing(given, eased, basis.causal)
+    solution, converged = _minimise(table, start, learnt, easing, options, dtype)
+    lines = model.complex_heights(solution.heights, count).reshape(*batch, count)
+    coeffs = _coeffs(basis, solution.poles, lines) * scale
+    converged &= xp.isfinite(coeffs).all()  # the loss itself may overflow
     if options.names:
-        poles, loss, converged = _learn(table, poles, terms, options, dtype)
-        converged &= quality.explains(data, loss, baseline, basis.size, learnt.sum().item())
-
-    share = None
-    if given.graded is not None:
-        share = xp.where(
-            given.weights > 0, eased.weights / xp.where(given.weights > 0, given.weights, 1), 1
+        baseline = (left if polynomials else quality.about_mean(data)) / unit**2
+        converged &= quality.explains(
+            data, solution.squares, baseline, basis.size, int(learnt.sum())
         )
-        share = xp.tile(run.frozen(share).reshape(-1, 1, len(data.x)), 1 + basis.causal)
-    functions = shapes.weighted(table, poles, True, terms.used)[0]
-    heights, loss, squares = model.solve(table, functions, share)
-    lines = model.complex_heights(heights, count).reshape(*batch, count)
-    coeffs = _coeffs(basis, poles, lines) * scale
 
-    extras: dict = {"axis": options.axis}
+    extras: dict[str, Any] = {"axis": options.axis}
     if polynomials:
-        shares = polynomials.coeffs(heights[..., 2 * count :] * unit).reshape(*batch, -1) * peak
-        shares = _mirrored(shares, basis) if basis.causal else shares
+        terms = polynomials.coeffs(solution.heights[..., 2 * count :] * unit) * peak
+        terms = (_mirrored(terms, basis) if basis.causal else terms).reshape(*batch, -1)
         extras["background"] = dataclasses.replace(
-            polynomials.blank, coeffs=shares, axis=options.axis
+            polynomials.blank, coeffs=terms, axis=options.axis
         )
     if options.errors:
-        kinds = 1 + (data.y.dtype.kind == "c")
-        noise = kinds * len(data.x), kinds * (data.weights > 0).sum(), squares
-        steps, changes = _deviations(table, poles, learnt, functions[0], lines, noise)
-        changes = _coeffs(basis, poles, changes) * scale
-        extras["covariance"] = Covariance(_leaves(basis, steps), changes)
-    found = {name: leaf for name, leaf in _leaves(basis, poles).items() if name in options.names}
-    loss = loss * (scale * heaviest**0.5) ** 2
-    converged &= xp.isfinite(coeffs).all()  # the loss itself may overflow
-    result = Fit(basis.with_fields(**found), xp.moveaxis(coeffs, -1, options.axis), loss, converged)
-    return result.with_extras(**extras)
+        leaves, changes = _covariance(basis, table, data, solution, learnt)
+        extras["covariance"] = Covariance(leaves, changes * scale)
+    leaves = _leaves(basis, solution.poles)
+    basis = basis.with_fields(**{name: leaves[name] for name in options.names})
+    loss = solution.loss * (scale * heaviest**0.5) ** 2
+    return Fit(basis, xp.moveaxis(coeffs, -1, options.axis), loss, converged).with_extras(**extras)
 
 
 def fit_lines_on_host(basis: Basis, data: Samples, options: Options) -> Fit:

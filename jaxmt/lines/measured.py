@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmt.bases.multi_pole import MultiPole
@@ -109,7 +108,7 @@ class Measurements:
         basis = MultiPole(coeffs.shape[axis], lam, real=real, causal=bool(side))
         with np.errstate(over="ignore"):
             numbers = cast(coeffs, dtype), cast(np.asarray(loss), dtype)
-        result = Fit(basis, *numbers, jnp.asarray(np.array(found.poles.size > 0)))
+        result = Fit(basis, *numbers, jax.device_put(np.bool_(found.poles.size > 0)))
         return result.with_extras(**self._background(found, side, dtype, axis))
 
     def _background(self, found: Found, side: int | None, dtype: np.dtype, axis: int) -> dict:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmt.backend.progress import Report, silent
 from jaxmt.kernels.arrays import epsilon, quotient
-from jaxmt.kernels.descent import Problem, descend
+from jaxmt.kernels.descent import Model, Problem, descend
 from jaxmt.kernels.drivers import diagonal, driver
 from jaxmt.lines import model, shapes
 from jaxmt.lines.model import Remains, Terms
@@ -65,9 +65,8 @@ def _candidates(table: Table, residual: Array, each: int) -> Array:
     first = (run.scan(best_pairs, coarser(sums), runs)[1] * runs).ravel()
     ends = first + (2 * runs.repeat(each) - 1) * np.c_[[0, 1]].astype(np.int32)
     low, high = x[order][xp.minimum(ends, last)]
-    # Points may repeat, so a window can be empty.
-    center = low + (high - low) / 2
-    return xp.stack([center, xp.maximum((high - low) / 2, _least_width(table, center))])
+    radius = xp.where(high > low, high - low, x[order][last] - x[order][0]) / 2  # x may repeat
+    return xp.stack([low + (high - low) / 2, radius])
 
 
 def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, each: int) -> Array:
@@ -102,8 +101,8 @@ class Finish(NamedTuple):
     report: Report = silent
 
 
-def find(table: Table, finish: Finish) -> tuple[Array, Array, Array]:
-    """The poles, their loss, and whether that is a minimum. Those found are in order of centre.
+def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
+    """The poles, their model, and whether that is a minimum. Those found are in order of centre.
 
     Each line is a round of one loop, and so is the last descent, so that the model compiles once.
     """
@@ -112,8 +111,8 @@ def find(table: Table, finish: Finish) -> tuple[Array, Array, Array]:
     index, frame = np.arange(count, dtype=np.int32), np.arange(rows)[:, None] < 2
     free = np.pad(finish.free, [(0, rows - len(finish.free)), (0, 0)])
 
-    def add(carry: tuple[Array, Remains, Array, Array], k: Array) -> tuple[Any, None]:
-        (poles, remains, *_), last = carry, k == count
+    def add(carry: tuple[Array, Model, Array], k: Array) -> tuple[Any, None]:
+        poles, remains, last = carry[0], carry[1].extra, k == count
         # The ridge expects heights like the data's peak.
         ridge = xp.where(last, 0, (remains.residual**2).mean() * unit)
         terms = Terms(True, xp.where(last, free, frame)[: len(finish.free)], index < k, ridge)
@@ -129,12 +128,12 @@ def find(table: Table, finish: Finish) -> tuple[Array, Array, Array]:
             lambda fraction: finish.report(fraction * last),
             skip=xp.where(last, 0, len(finish.starts)),
         )
-        return (poles, outcome.extra, outcome.loss, minimum), None
+        return (poles, outcome, minimum), None
 
     heights = quotient(
         table.rows, table.root[:, None] * xp.tile(table.used, 1 + table.causal)[:, None]
     )
     unit = quotient(1, (heights**2).max())
-    start = given, model.no_lines(table, count), np.zeros((), given.dtype), np.False_
-    poles, _, loss, minimum = run.scan(add, start, np.arange(count + 1, dtype=np.int32))[0]
-    return poles, loss, minimum
+    zero = np.zeros(finish.free.size, given.dtype)
+    nothing = Model(zero.sum(), zero, np.diag(zero), model.no_lines(table, count))
+    return run.scan(add, (given, nothing, np.False_), np.arange(count + 1, dtype=np.int32))[0]

@@ -18,28 +18,33 @@ from jaxmt.backend.deferred import BATCHES_HANG
 X = np.linspace(-3, 4, 9)
 
 
-def line(width, dtype, method="auto"):
-    basis = jaxmt.MalmquistTakenaka(2, 1j * width.astype(dtype), real=True)
-    coeffs = jaxmt.expand(basis, lambda x: lorentzian(x / width.astype(dtype)))
-    return jaxmt.evaluate(basis, coeffs, X.astype(dtype), method=method)
-
-
-def relative_error(width, dtype, method):
-    """In units of 50 roundings."""
-    values = line(width, dtype, method) * (1 + (X.astype(dtype) / width.astype(dtype)) ** 2)
-    return ((values - 1).sum() / 50 / np.finfo(dtype).eps).astype(np.float32)
-
-
 @pytest.mark.parametrize("method", ["matrix", "fft"])
 @pytest.mark.parametrize("inner", [True, False])
 def test_a_precision_that_holds_only_inside_jit(inner, method):
+    dtype = np.float64 if inner else np.float32
+
     def error(width):
+        """That of a line, in units of 50 roundings."""
         with jax.enable_x64(inner):
-            return relative_error(width, np.float64 if inner else np.float32, method)
+            width, x = width.astype(dtype), X.astype(dtype)
+            basis = jaxmt.MalmquistTakenaka(2, 1j * width, real=True)
+            coeffs = jnp.sqrt(np.pi / 2 * width) * np.array([1, 0], dtype)
+            misses = jaxmt.evaluate(basis, coeffs, x, method=method) - lorentzian(x / width)
+            return (misses / 50 / np.finfo(dtype).eps).astype(np.float32)
 
     with jax.enable_x64(not inner):
-        assert abs(jax.jit(error)(np.float32(1.5))) < 1
-        assert (abs(jax.vmap(jax.jit(error))(np.float32([1.5, 2]))) < 1).all()
+        close(jax.jit(error)(np.float32(1.5)), 0, 1)
+        close(jax.vmap(jax.jit(error))(np.float32([1.5, 2])), 0, 1)
+        close(jax.jit(jax.jacfwd(error))(np.float32(1.5)), 0, 1)
+
+
+def test_a_banded_solve_in_double_precision_inside_jit(single):
+    def error(shift):
+        with jax.enable_x64(True):
+            matrix = jaxmt.Banded((-1, 1), np.ones((2, 9))).shift(shift)
+            return (matrix.solve(matrix @ X) - X).astype(np.float32)
+
+    close(jax.jit(error)(3.0), 0, 1e-14)
 
 
 @pytest.mark.parametrize(
