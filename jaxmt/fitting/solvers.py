@@ -23,6 +23,7 @@ from jaxmt.fitting.design import fold
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import epsilon, matmul, quotient
 from jaxmt.kernels.graded_rows import leading_rows, without_rounding
+from jaxmt.kernels.powers import change
 from jaxmt.measurements.samples import Samples
 
 
@@ -33,6 +34,9 @@ class _Axes(NamedTuple):
     inverse: Array
     graded: Array | None
     """Whether the weights are, unless they are known not to be."""
+
+    def coeffs(self, along: Array) -> Array:
+        return matmul(along * self.inverse, self.directions.T)
 
 
 def solve(basis: Basis, data: Samples) -> Array:
@@ -80,10 +84,13 @@ def _axes(basis: Basis, data: Samples, graded: Array | None) -> _Axes:
     return _Axes(rows.conj().T, quotient(1, sizes), graded)
 
 
-def _fits(
+def _products(
     basis: Basis, data: Samples, axes: _Axes, targets: Callable[[Array, Array], list[Array]]
 ) -> list[Array]:
-    """The coefficients along the axes that fit each of `targets(matrix, y)`."""
+    """The Gram matrix of the design matrix along the axes, and its products with `targets`.
+
+    Those are rows, made from each block of the design matrix and of y.
+    """
 
     def add(totals: list[Array], matrix: Array, y: Array, weights: Array) -> list[Array]:
         columns = matmul(matrix, axes.directions)
@@ -97,39 +104,62 @@ def _fits(
 
     spare = jnp.diag((axes.inverse == 0) + epsilon(basis.dtype)).astype(data.y.dtype)
     zeros = [jnp.zeros_like(rows) for rows in targets(spare, data.zeros(basis.size))]
-    gram, *sums = fold(add, [spare, *zeros], basis, data)
+    return fold(add, [spare, *zeros], basis, data)
+
+
+def _plain_solution(basis: Basis, data: Samples, axes: _Axes) -> tuple[Array, Array]:
+    """The coefficients, and the inverse of the Gram matrix."""
+    gram, sums = _products(basis, data, axes, lambda _, y: [y])
     root = factorisations.inverse_cholesky(gram)
-    along = [matmul(matmul(rows, root.conj().T), root) * axes.inverse for rows in sums]
-    return [matmul(rows, axes.directions.T) for rows in along]
+    inverse = matmul(root.conj().T, root)
+    return axes.coeffs(matmul(sums, inverse)), inverse
 
 
 @jax.custom_jvp
 def _solution(basis: Basis, data: Samples, axes: _Axes) -> Array:
-    return _fits(basis, data, axes, lambda _, y: [y])[0]
+    return _plain_solution(basis, data, axes)[0]
 
 
 def _smooth_solution(axes: _Axes, basis: Basis, data: Samples) -> Array:
     """The same value, as one correction that carries all dependence on the arguments."""
-    first = _solution(*lax.stop_gradient((basis, data)), axes)
-    seen = matmul(axes.directions * (axes.inverse != 0), axes.directions.conj().T).T
-    unseen = jnp.eye(basis.size, dtype=seen.dtype) - seen
+    first, inverse = _plain_solution(*lax.stop_gradient((basis, data)), axes)
+    seen = matmul(axes.directions.conj() * (axes.inverse != 0), axes.directions.T)
+    identity = jnp.eye(basis.size, dtype=seen.dtype)
 
     def targets(matrix: Array, y: Array) -> list[Array]:
         still, residual = lax.stop_gradient(matrix), y - matmul(first, matrix.T)
         if axes.graded is not None:
-            residual = without_rounding(
-                residual, matmul(abs(first), abs(still).T) * axes.graded / 8
-            )
-        return [residual, matmul(unseen, (matrix - still).T)]
+            rounding = matmul(abs(first), abs(still).T) / 8
+            residual = without_rounding(residual, rounding * axes.graded)
+        return [residual, matmul(identity - seen, change(matrix).T)]
 
-    step, drift = _fits(basis, data, axes, targets)
+    gram, *sums = _products(basis, data, axes, targets)
+    step, drift = (axes.coeffs(matmul(rows, _inverse(gram, inverse))) for rows in sums)
     # The smallest solution has no part in the null space, which turns as the basis changes.
-    coeffs, null = first + step, unseen - drift
-    null = matmul(factorisations.inverse_cholesky(matmul(null, null.conj().T) + seen), null)
-    return coeffs - matmul(matmul(coeffs, null.conj().T), null)
+    coeffs, null = first + step, identity - seen - change(drift)
+    overlaps = _inverse(matmul(null, null.conj().T) + seen, identity)
+    return coeffs - matmul(matmul(matmul(coeffs, null.conj().T), overlaps), null)
 
 
 @_solution.defjvp
 @late_rule
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(_smooth_solution, primals[2]), primals[:2], tangents[:2])
+    smooth = functools.partial(_smooth_solution, primals[2])
+    return _solution(*primals), jax.jvp(smooth, primals[:2], tangents[:2])[1]
+
+
+def _inverse(matrix: Array, known: Array) -> Array:
+    """The inverse of a matrix, whose value is known, with its derivatives."""
+    return _known_inverse(matrix, known + change(lax.stop_gradient(matrix)))  # for a batch axis
+
+
+@jax.custom_jvp
+def _known_inverse(matrix: Array, known: Array) -> Array:
+    return known
+
+
+@_known_inverse.defjvp
+@late_rule
+def _known_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = _known_inverse(*primals)
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)

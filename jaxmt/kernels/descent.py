@@ -210,11 +210,14 @@ def _step_to_minimum_jvp(slope: Any, primals: Any, tangents: Any) -> tuple[Array
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def already_known(function: Callable[..., Any], value: Any, *args: Any) -> Any:
-    """`function(*args)`, whose value a search has found. Only a derivative compiles the function."""
+    """`function(*args)`, whose value a search has found. Only a derivative compiles the function.
+
+    Under `vmap`, the value must have a batch axis if any argument has.
+    """
     return value
 
 
 @already_known.defjvp
 @late_rule
 def _already_known_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    return jax.jvp(function, primals[1:], tangents[1:])
+    return already_known(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]

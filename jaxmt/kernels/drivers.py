@@ -180,7 +180,7 @@ def _in_one_pass(pairs: Pairs, symmetric: tuple[bool, ...]) -> list[Array]:
 @_in_one_pass.defjvp
 @late_rule
 def _in_one_pass_jvp(symmetric: tuple[bool, ...], primals: Any, tangents: Any) -> Any:
-    return jax.jvp(_by_products, primals, tangents)
+    return _in_one_pass(*primals, symmetric), jax.jvp(_by_products, primals, tangents)[1]
 
 
 def _dots(pairs: Pairs) -> list[Array]:

@@ -17,16 +17,16 @@ def relative(scale: Array) -> tuple[Array, Array]:
     1e-15 in single precision. Those of a power of this 1 do not.
     """
     inverse = 1 / lax.stop_gradient(scale)
-    return inverse, _one(scale, inverse)
+    return inverse, 1 + change(scale * inverse)
 
 
 @jax.custom_jvp
-def _one(scale: Array, inverse: Array) -> Array:
-    """Where nothing is differentiated, XLA sees a constant and drops it."""
-    return jnp.ones_like(scale)
+def change(values: Array) -> Array:
+    """0, with the derivatives of `values`. XLA sees a constant, and drops what computes them."""
+    return lax.integer_pow(values, 0) - 1  # which keeps any batch axis
 
 
-_one.defjvp(late_rule(lambda primals, tangents: (_one(*primals), tangents[0] * primals[1])))
+change.defjvp(lambda primals, tangents: (change(*primals), tangents[0]))
 
 
 def divide(values: Array, scale: Array) -> Array:
