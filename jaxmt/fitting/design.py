@@ -28,14 +28,14 @@ def by_row(function: Callable[..., Any], basis: Basis, data: Samples, *more: Arr
 
 
 def _penalty(basis: Basis, data: Samples) -> tuple[Array, Array] | None:
-    """A matrix S and weights w for the penalty Σ w·|S·coeffs|²."""
+    """A matrix S and weights w for the penalty Σ w·|coeffs·S|²."""
     units = jnp.eye(basis.size, dtype=basis.dtype)
     if data.ridge is not None:
         return basis.in_form(units), data.ridge
     if data.smoothing is None:
         return None
     wide, units = basis.resize(units, basis.widened(1).size)  # f′ reaches beyond the span
-    return bands.apply(wide.derivative(1), units).T, jnp.full(wide.size, data.smoothing)
+    return bands.apply(wide.derivative(1), units), jnp.full(wide.size, data.smoothing)
 
 
 def without_background(rows: Array, data: Samples) -> Array:
@@ -48,7 +48,7 @@ def design(basis: Basis, data: Samples) -> Array:
     matrix = without_background(basis.functions(data.x).T, data) * jnp.sqrt(data.weights)
     if (penalty := _penalty(basis, data)) is None:
         return matrix
-    return jnp.concatenate([matrix, penalty[0].T * jnp.sqrt(penalty[1])], 1)
+    return jnp.concatenate([matrix, penalty[0] * jnp.sqrt(penalty[1])], 1)
 
 
 def _block_length(basis: Basis) -> int:
@@ -69,14 +69,14 @@ def fold(
     data: Samples,
     merge: Callable[[Any], Any] | None = None,
 ) -> Any:
-    """Run `step(total, matrix, y, weights)` over blocks of rows of the design matrix.
+    """Run `step(total, matrix, y, weights)` over blocks of the design matrix, (size, points).
 
     The totals of several devices are added up, unless `merge` is there to join them.
     """
     adds = data.across.axes and merge is None
     total = jax.tree.map(jnp.zeros_like, start) if adds else start
     if is_one_block(basis, data):
-        matrix = without_background(basis.functions(data.x).T, data).T
+        matrix = without_background(basis.functions(data.x).T, data)
         total = step(total, matrix, data.y, data.weights)
     else:
         pieces, length = cut(data.x.size, _block_length(basis))
@@ -87,7 +87,7 @@ def fold(
 
         @jax.checkpoint
         def advance(total: Any, block: list[Array]) -> tuple[Any, None]:
-            return step(total, basis.functions(block[0]), *block[1:]), None
+            return step(total, basis.functions(block[0]).T, *block[1:]), None
 
         total = scan(advance, total, blocks)[0]
     if data.across.axes:
@@ -108,30 +108,30 @@ def compress(
 ) -> tuple[Array, Array, Array]:
     """R and Qᴴy of the weighted design matrix QR, and the squared norm of the rest of y.
 
-    `arrange` may reorder the columns of each block, and add rows below for which y is 0.
+    `arrange` may reorder the functions of each block, and add points at which y is 0.
     """
     size, batch = basis.size, data.y.shape[:-1]
     rows = math.prod(batch)
 
     def absorb(total: tuple[Array, ...], matrix: Array, y: Array) -> tuple[Array, ...]:
-        y = jnp.concatenate([total[1], pad_to(y, matrix.shape[0])], -1)
-        matrix = jnp.concatenate([total[0], matrix])
+        y = jnp.concatenate([total[1], pad_to(y, matrix.shape[1])], -1)
+        matrix = jnp.hstack([total[0].T, matrix])
         if jax.export.is_symbolic_dim(rows) or rows > size:
-            q, r = factorisations.qr(matrix)
+            q, r = factorisations.qr(matrix.T)
             rotated = matmul(y, q.conj())
             return r, rotated, total[2] + squared(y - matmul(rotated, q.T)).sum(-1)
         # A few rows of data ride along as further columns, which spares forming Q.
-        r = factorisations.triangle(jnp.hstack([matrix, y.reshape(rows, y.shape[-1]).T]))
+        r = factorisations.triangle(jnp.vstack([matrix, y.reshape(rows, y.shape[-1])]).T)
         rotated, rest = r[:size, size:].T, squared(r[size:, size:]).sum(0)
         return r[:size, :size], rotated.reshape(*batch, size), total[2] + rest.reshape(batch)
 
     def step(total: tuple[Array, ...], matrix: Array, y: Array, weights: Array) -> Any:
         root = jnp.sqrt(weights)
-        return absorb(total, arrange(matrix * root[:, None]), y * root)
+        return absorb(total, arrange(matrix * root), y * root)
 
     def merge(total: tuple[Array, ...]) -> Any:
         triangles, rotated = data.across.join(total[0], 0), data.across.join(total[1], -1)
-        return absorb((*empty, data.across.sum(total[2])), triangles, rotated)
+        return absorb((*empty, data.across.sum(total[2])), triangles.T, rotated)
 
     # Rows of zeros make the triangle square from the start, where the first block would not.
     tall = not jax.export.is_symbolic_dim(data.x.size) and data.x.size >= size
@@ -144,6 +144,6 @@ def objective(basis: Basis, data: Samples, coeffs: Array) -> Array:
     """Σ weights·|f(x) − y|² and the penalty, over all rows."""
 
     def add(total: Array, matrix: Array, y: Array, weights: Array) -> Array:
-        return total + (squared(matmul(coeffs, matrix.T) - y) * weights).sum()
+        return total + (squared(matmul(coeffs, matrix) - y) * weights).sum()
 
     return fold(add, jnp.zeros((), basis.dtype), basis, data)

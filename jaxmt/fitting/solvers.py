@@ -21,7 +21,7 @@ from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting import toeplitz
 from jaxmt.fitting.design import fold
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import epsilon, matmul, quotient
+from jaxmt.kernels.arrays import dot, epsilon, matmul, quotient
 from jaxmt.kernels.graded_rows import leading_rows, without_rounding
 from jaxmt.kernels.powers import change
 from jaxmt.measurements.samples import Samples
@@ -69,7 +69,7 @@ def _axes(basis: Basis, data: Samples, graded: Array | None) -> _Axes:
         return either(lambda: leading_rows(rows), by_triangle)
 
     def add(total: tuple[Array, ...], matrix: Array, _: Array, weights: Array) -> Any:
-        return reduced(jnp.concatenate([total[0], matrix * jnp.sqrt(weights)[:, None]]))
+        return reduced(jnp.hstack([total[0].T, matrix * jnp.sqrt(weights)]).T)
 
     def merge(total: tuple[Array, ...]) -> Any:
         return reduced(data.across.join(total[0], 0))
@@ -93,13 +93,12 @@ def _products(
     """
 
     def add(totals: list[Array], matrix: Array, y: Array, weights: Array) -> list[Array]:
-        columns = matmul(matrix, axes.directions)
+        along = matmul(axes.directions.T, matrix)
         if axes.graded is not None:  # A heavy row's rounding must not pass for a light direction.
-            sizes = abs(lax.stop_gradient(matrix)).max(-1, keepdims=True) * basis.size**0.5
-            columns = without_rounding(columns, sizes * axes.graded)
-        columns *= axes.inverse
-        adjoint = columns.conj() * weights[:, None]
-        sums = [matmul(rows, adjoint) for rows in [columns.T, *targets(matrix, y)]]
+            sizes = abs(lax.stop_gradient(matrix)).max(0) * basis.size**0.5
+            along = without_rounding(along, sizes * axes.graded)
+        along *= axes.inverse[:, None]
+        sums = [dot(rows, along.conj() * weights) for rows in [along, *targets(matrix, y)]]
         return [a + b for a, b in zip(totals, sums, strict=True)]
 
     spare = jnp.diag((axes.inverse == 0) + epsilon(basis.dtype)).astype(data.y.dtype)
@@ -127,11 +126,11 @@ def _smooth_solution(axes: _Axes, basis: Basis, data: Samples) -> Array:
     identity = jnp.eye(basis.size, dtype=seen.dtype)
 
     def targets(matrix: Array, y: Array) -> list[Array]:
-        still, residual = lax.stop_gradient(matrix), y - matmul(first, matrix.T)
+        still, residual = lax.stop_gradient(matrix), y - matmul(first, matrix)
         if axes.graded is not None:
-            rounding = matmul(abs(first), abs(still).T) / 8
+            rounding = matmul(abs(first), abs(still)) / 8
             residual = without_rounding(residual, rounding * axes.graded)
-        return [residual, matmul(identity - seen, change(matrix).T)]
+        return [residual, matmul(identity - seen, change(matrix))]
 
     gram, *sums = _products(basis, data, axes, targets)
     step, drift = (axes.coeffs(matmul(rows, _inverse(gram, inverse))) for rows in sums)

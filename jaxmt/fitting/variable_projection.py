@@ -94,12 +94,12 @@ def _by_triangle(basis: WiderSlopes, names: Names, data: Samples) -> Model:
     wide, size = basis.widened(1), basis.size
     before = basis.modes.start - wide.modes.start
 
-    def own_first(rows: Array) -> Array:
-        return jnp.roll(rows, -before, -1) if before else rows
+    def own_first(rows: Array, axis: int = -1) -> Array:
+        return jnp.roll(rows, -before, axis) if before else rows
 
     def with_ridge(matrix: Array) -> Array:
         ridge = rounding_ridge(matrix) * np.eye(wide.size, dtype=bool)
-        return jnp.concatenate([own_first(matrix), ridge])
+        return jnp.hstack([own_first(matrix, 0), ridge])
 
     r, rotated, rest = compress(wide, data, with_ridge)
     coeffs = factorisations.solve_upper(r[:size, :size], rotated[..., :size])
@@ -126,7 +126,7 @@ def _by_design(basis: Basis, names: Names, data: Samples) -> Model:
 
     (size, points), y = matrix.shape, pad_to(data.y * root, matrix.shape[1])
     ridge = rounding_ridge(matrix) * np.eye(size, dtype=bool)
-    q, r = factorisations.qr(jnp.concatenate([matrix.T, ridge]))
+    q, r = factorisations.qr(jnp.hstack([matrix, ridge]).T)
     coeffs = factorisations.solve_upper(r, matmul(y, q[:points].conj()))
     columns = jnp.concatenate([y[None], slopes(coeffs)])
     columns = pad_to(columns, q.shape[0]) - matmul(matmul(columns, q[:points].conj()), q.T)

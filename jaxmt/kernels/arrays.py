@@ -128,6 +128,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """a @ bᵀ, with no transposed copy of b. Its leading axes, if any, are those of a."""
+    pattern = "...m,km->...k" if b.ndim == 2 else "...jm,...km->...jk"
+    return jnp.einsum(pattern, a, b, precision=lax.Precision.HIGHEST)
+
+
 def real_inner(a: Array, b: Array) -> Array:
     """Re⟨aⱼ, bₖ⟩, summed over all axes but the first."""
     return matmul(a.reshape(len(a), -1).conj(), b.reshape(len(b), -1).T).real

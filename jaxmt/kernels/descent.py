@@ -24,7 +24,7 @@ from jaxmt.kernels.drivers import TRACED, diagonal, driver
 
 Place = TypeVar("Place")
 
-_DAMPING = 1e-3
+DAMPING = 1e-3
 
 
 class Model(NamedTuple):
@@ -79,7 +79,7 @@ def _plan(model: Model, damping: Array) -> tuple[Array, _Outlook]:
 
 
 class _State(NamedTuple):
-    count: Array
+    tried: Array
     place: Any
     model: Model
     trial: Any
@@ -89,11 +89,17 @@ class _State(NamedTuple):
 
 
 def descend(
-    problem: Problem[Place], starts: Place, steps: Any, report: Report = silent, skip: Any = 0
+    problem: Problem[Place],
+    starts: Place,
+    steps: int | Array,
+    report: Report = silent,
+    *,
+    damping: float | Array = DAMPING,
+    skip: int | Array = 0,
 ) -> tuple[Place, Model, Array]:
     """Levenberg–Marquardt from the best of a stack: the end, its model, and if it is a minimum.
 
-    It may `skip` so many of the starts. That count, and that of the steps, may be traced.
+    It leaves out the first `skip` starts.
     """
     run, tries = driver(starts), len(jax.tree.leaves(starts)[0])
     xp, zero = run.xp, problem.zero
@@ -106,17 +112,17 @@ def descend(
         return (loss <= floor) | (fall <= floor + tolerance * loss)
 
     def advance(state: _State) -> _State:
-        report(state.count / (tries + steps))
+        report(state.tried / (tries + steps))
         model, before = problem.model(state.trial), _Outlook(*state.outlook)
         better = (model.loss < state.model.loss) & ~state.done
         gain = quotient(state.model.loss - model.loss, before.fall).clip(0, 1)
         eased = before.damping * xp.maximum(1 - (2 * gain - 1) ** 3, 0.05)
         raised = xp.maximum(8 * before.damping, before.halving)
-        resting = (state.count < tries) | state.done
+        resting = (state.tried < tries) | state.done
         damping = xp.where(resting, before.damping, xp.where(better, eased, raised))
         place, model = run.select(better, (state.trial, model), (state.place, state.model))
 
-        (step, outlook), count = _plan(model, damping), state.count + 1
+        (step, outlook), count = _plan(model, damping), state.tried + 1
         another = start(xp.minimum(count, tries - 1))
         trial = run.select(count < tries, another, problem.move(place, step))
         # After a failure, stop once even a short step has nothing measurable to gain.
@@ -125,10 +131,11 @@ def descend(
         done = state.done | (settled & (count >= tries)) | (count >= tries + steps)
         return _State(count, place, model, trial, xp.stack(outlook), done)
 
-    number, skip = functools.partial(np.asarray, dtype=zero.dtype), xp.asarray(skip, np.int32)
+    number, first = functools.partial(xp.asarray, dtype=zero.dtype), xp.asarray(skip, np.int32)
     unknown = Model(number(math.inf), zero, number(np.eye(len(zero))), problem.extra)
-    first = _State(skip, start(skip), unknown, start(skip), number([_DAMPING, 0, 0, 0]), np.False_)
-    last = run.while_loop(lambda state: ~state.done, advance, first)
+    outlook = number(damping) * number([1, 0, 0, 0])
+    state = _State(first, start(first), unknown, start(first), outlook, xp.asarray(False))
+    last = run.while_loop(lambda state: ~state.done, advance, state)
     at_minimum = gains_little(last.place, last.model.loss, _Outlook(*last.outlook).full_fall, 1e-6)
     return last.place, last.model, at_minimum & xp.isfinite(last.model.loss)
 

@@ -70,8 +70,15 @@ def _least_pivots(gram: Array) -> Array:
 def _whitener_on_host(gram: Any) -> Any:
     sizes = abs(gram.diagonal(0, -2, -1))[..., None]
     unit = (sizes + _least_pivots(sizes)) ** -0.5
-    values, vectors = np.linalg.eigh(np.nan_to_num(gram * unit * unit.mT))
-    return (vectors * unit).mT / np.sqrt(abs(values[..., None]) + 8 * epsilon(gram.dtype))
+    scaled, ridge = (
+        np.nan_to_num(gram * unit * unit.mT, posinf=0, neginf=0),
+        8 * epsilon(gram.dtype),
+    )
+    while True:
+        try:
+            return np.linalg.inv(np.linalg.cholesky(scaled + ridge * np.eye(len(gram.T)))) * unit.mT
+        except np.linalg.LinAlgError:
+            ridge *= 16
 
 
 def _orthonormaliser_on_host(rows: Any) -> Any:
@@ -142,7 +149,7 @@ def _matmul(a: Array, b: Array) -> Array:
 def _dot(a: Array, b: Array) -> Array:
     if 0 < a.shape[-1] <= _FEW_ROWS:
         return _matmul(a, b.mT)
-    return jnp.einsum("...jm,...km->...jk", a, b, precision=lax.Precision.HIGHEST)
+    return arrays.dot(a, b)
 
 
 def _by_products(pairs: Pairs) -> list[Array]:

@@ -63,7 +63,7 @@ def search(table: Table, limit: int, noise: float, report: Report) -> Found:
             return gain / numbers * loss + 0.02 * (first - loss)
 
         problem = resolvable(model.problem(level, terms, enough), level)
-        poles, outcome, _ = descend(problem, poles[None], 40)
+        poles, outcome, _ = descend(problem, poles[None], 40, damping=1e-2)
         found = judge(poles, outcome.extra, unit)
         biased = np.log(misfit / found.misfit).mean() > 1  # by a ridge for the larger misfit
         return refined(found.poles, found.misfit, gain) if biased else found

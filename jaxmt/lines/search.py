@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmt.backend.progress import Report, silent
 from jaxmt.kernels.arrays import epsilon, quotient
-from jaxmt.kernels.descent import Model, Problem, descend
+from jaxmt.kernels.descent import DAMPING, Model, Problem, descend
 from jaxmt.kernels.drivers import diagonal, driver
 from jaxmt.lines import model, shapes
 from jaxmt.lines.model import Remains, Terms
@@ -126,6 +126,7 @@ def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
             xp.concatenate([finish.starts, found[None]]),
             xp.where(last, finish.steps, _STEPS),
             lambda fraction: finish.report(fraction * last),
+            damping=xp.where(last, DAMPING, 0.1),  # a new line is far from its place
             skip=xp.where(last, 0, len(finish.starts)),
         )
         return (poles, outcome, minimum), None
