@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmt.approximation.partition import Partition
+from jaxmt.approximation.pattern_search import improved
 
 _MAX_MODES = 1024
 
@@ -98,26 +99,16 @@ def _rounds(partition: Partition, lam: np.ndarray, tol: float, limit: int) -> in
 
 
 def _polished(partition: Partition, lam: np.ndarray, rounds: int) -> np.ndarray:
-    """A short pattern search: on all widths together, and on each pole if they are few."""
+    """Poles that come as near as they can with one round fewer."""
 
     def cost(lam: np.ndarray) -> float:
         remainder = _Remainder(partition)
         for pole in np.tile(lam, max(rounds - 1, 1)):
             remainder.remove(pole)
-        return remainder.error
+        return math.log(remainder.error + 1e-300)
 
-    moves = [np.full(len(lam), 1j)]
-    if len(lam) <= 8:
-        moves += [*np.eye(len(lam)), *1j * np.eye(len(lam))]
-    stride, lowest, budget = 0.4, cost(lam), 2e8 / (partition.values.size * len(lam) * rounds)
-    while stride > 1e-3 and budget > 0:
-        before, budget = lowest, budget - 2 * len(moves)
-        for step in (stride * sign * move for move in moves for sign in (1, -1)):
-            trial = lam.real + lam.imag * (step.real + 1j * np.exp(step.imag))
-            if (error := cost(trial)) < lowest:
-                lam, lowest = trial, error
-        stride /= 1 if lowest < 0.7 * before else 2
-    return lam
+    budget = 2e8 / (partition.values.size * len(lam) * rounds)
+    return improved(cost, lam, (0.4, 1e-3), 0.36, budget)
 
 
 def place(

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxmt.approximation.pattern_search import improved
 from jaxmt.approximation.survey import Survey
 from jaxmt.kernels.arrays import epsilon
 
@@ -54,17 +55,8 @@ def tune(survey: Survey, lam: complex, size: int, tol: float) -> complex:
     centers = [lam.real, steepest, *((steepest + survey.trouble[-1:]) / 2)]
     steps = sorted(range(-12, 13, 1 if size <= 4096 else 3), key=abs)
     lam = min((complex(center, lam.imag * 2.0**k) for center in centers for k in steps), key=cost)
-    stride, lowest = 1.0, cost(lam)
-    for _ in range(200):
-        shift = stride * lam.imag / 2
-        trials = [
-            lam + shift,
-            lam - shift,
-            *(complex(lam.real, lam.imag * 2**s) for s in (stride, -stride)),
-        ]
-        costs = [cost(trial) for trial in trials]
-        if min(costs) < lowest - 1e-3:
-            lowest, lam = min(costs), trials[int(np.argmin(costs))]
-        elif (stride := stride / 2) < 1e-3 or (stride < 0.1 and lowest > 600):
+    for strides in [(0.6, 0.06), (0.04, 2e-4)]:
+        (lam,) = improved(lambda poles: cost(poles[0]), np.array([lam]), strides, 1e-3, 400)
+        if cost(lam) > 600:  # far too small a size, which no finer search would help
             break
-    return lam
+    return complex(lam)

@@ -54,7 +54,7 @@ class Basis(Parameters, abc.ABC):
 
     @property
     def is_lines(self) -> bool:
-        """Whether a series is a plain sum of lines, one for each pole. `fit` has a model of those."""
+        """Whether a series is a sum of lines, one for each pole. `fit` has a model of those."""
         return False
 
     # Capabilities are subclasses.

@@ -164,7 +164,7 @@ class Parameters(Tree):
         """By how much rounding in x is magnified: the largest |center/scale|."""
         return abs(self.center / self.scale).max()
 
-    def blurred_by(self, rounding: Array) -> Array:
+    def blurred_by(self, rounding: float) -> Array:
         """Whether points near a centre, rounded by at most this, move by 1% of its scale."""
         near = namespace(self).minimum(rounding, epsilon(self.dtype) / 2 * abs(self.center))
         return (near > 1e-2 * abs(self.scale)).any()

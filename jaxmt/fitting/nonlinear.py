@@ -1,6 +1,7 @@
 """Learning a basis's parameters from data."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -172,6 +173,6 @@ def _fit(basis: Basis, data: Samples, options: Options) -> Fit:
 
     # The search for lines, the evidence and the errors need the whole table on each device.
     plain = options.degree is None and not options.errors and data.ridge is None
-    plain &= basis.lam.size == 1
+    plain &= math.prod(basis.leaf_shape("center")) == 1
     points = plain and projection.follows_from_wider(basis, options.names)
     return on_devices(local, basis, data, options.axis, around, points=points, rows=plain)

@@ -80,7 +80,8 @@ def linearise(basis: Basis, names: Names, data: Samples) -> Model:
 
     *parts, coeffs = by_row(rows, basis, data)
     batch = tuple(range(parts[0].ndim))
-    return Model(*data.along.sum([part.sum(batch) for part in parts]), coeffs)
+    loss, gradient, curvature = data.along.sum([part.sum(batch) for part in parts])
+    return Model(loss, gradient, curvature, coeffs)
 
 
 def _from_columns(columns: Array, rest: Array, coeffs: Any = ()) -> Model:

@@ -86,7 +86,9 @@ def _solve(bands: Bands, factors: Factors | None, rhs: Array) -> Array:
         diagonals = [bands.get(k, 0) + jnp.zeros(rhs.shape[-1], rhs.dtype) for k in (-1, 0, 1)]
         columns = rhs.reshape(math.prod(rhs.shape[:-1]), rhs.shape[-1]).T
         diagonals = vary_like(diagonals, lambda: rhs)
-        (solved,) = lapack(lambda d, b: lax.linalg.tridiagonal_solve(*d, b), diagonals, columns)
+        (solved,) = lapack(
+            lambda d, b: lax.linalg.tridiagonal_solve(d[0], d[1], d[2], b), diagonals, columns
+        )
         return solved.T.reshape(rhs.shape)
 
     # On a TPU, JAX's solver does not pivot.

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxmt.backend.progress import Report, silent
 from jaxmt.backend.settings import late_rule
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import epsilon, matmul, quotient
+from jaxmt.kernels.arrays import AnyArray, epsilon, matmul, quotient
 from jaxmt.kernels.drivers import TRACED, diagonal, driver
 
 Place = TypeVar("Place")
@@ -41,7 +41,7 @@ class Model(NamedTuple):
 class Problem(Generic[Place]):
     """A loss over places, which are pytrees. A step of 1 is a large one, whatever the units."""
 
-    zero: Array
+    zero: AnyArray
     """No step."""
     model: Callable[[Place], Model]
     move: Callable[[Place, Array], Place]
@@ -132,7 +132,7 @@ def descend(
         return _State(count, place, model, trial, xp.stack(outlook), done)
 
     number, first = functools.partial(xp.asarray, dtype=zero.dtype), xp.asarray(skip, np.int32)
-    unknown = Model(number(math.inf), zero, number(np.eye(len(zero))), problem.extra)
+    unknown = Model(number(math.inf), number(zero), number(np.eye(len(zero))), problem.extra)
     outlook = number(damping) * number([1, 0, 0, 0])
     state = _State(first, start(first), unknown, start(first), outlook, xp.asarray(False))
     last = run.while_loop(lambda state: ~state.done, advance, state)

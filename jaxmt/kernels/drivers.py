@@ -63,17 +63,15 @@ def diagonal(matrix: Array, offset: int = 0) -> Array:
     return namespace(matrix).where(mask, matrix[..., : len(mask), :], 0).sum(-1)
 
 
-def _least_pivots(gram: Array) -> Array:
+def _least_pivots(gram: Any) -> Any:
     return 8 * epsilon(gram.dtype) * abs(gram) + float(np.finfo(gram.dtype).tiny) ** 0.75
 
 
-def _whitener_on_host(gram: Any) -> Any:
+def _whitener_on_host(gram: np.ndarray) -> np.ndarray:
     sizes = abs(gram.diagonal(0, -2, -1))[..., None]
     unit = (sizes + _least_pivots(sizes)) ** -0.5
-    scaled, ridge = (
-        np.nan_to_num(gram * unit * unit.mT, posinf=0, neginf=0),
-        8 * epsilon(gram.dtype),
-    )
+    scaled = np.nan_to_num(gram * unit * unit.mT, posinf=0, neginf=0)
+    ridge = 8 * epsilon(gram.dtype)
     while True:
         try:
             return np.linalg.inv(np.linalg.cholesky(scaled + ridge * np.eye(len(gram.T)))) * unit.mT
@@ -81,8 +79,8 @@ def _whitener_on_host(gram: Any) -> Any:
             ridge *= 16
 
 
-def _orthonormaliser_on_host(rows: Any) -> Any:
-    lower = np.linalg.qr(rows.mT, "r").mT
+def _orthonormaliser_on_host(rows: np.ndarray) -> np.ndarray:
+    lower = np.asarray(np.linalg.qr(rows.mT, "r")).mT
     singular = (lower.diagonal(0, -2, -1) == 0)[..., None]
     return np.tril(np.linalg.inv(np.where(singular, np.nan, lower)))
 

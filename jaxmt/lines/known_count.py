@@ -14,7 +14,7 @@ from jaxmt.backend.progress import finish, reporter, silent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.fourier_laguerre import ALPHA
 from jaxmt.kernels import descent
-from jaxmt.kernels.arrays import complex_dtype, powers_of_i, quotient, real_dtype
+from jaxmt.kernels.arrays import AnyArray, complex_dtype, powers_of_i, quotient, real_dtype
 from jaxmt.kernels.connection import first_height, first_height_rate
 from jaxmt.kernels.descent import Model
 from jaxmt.kernels.drivers import driver
@@ -42,7 +42,7 @@ def _mirrored(values: Array, basis: Basis) -> Array:
     return driver(values).complex(values.real, values.imag * _sign(basis))
 
 
-def _starts(table: Table, given: Array, free: np.ndarray) -> Array:
+def _starts(table: Table, given: Array, free: AnyArray) -> Array:
     """A stack of poles to try first: the given ones, and a single line placed on the data."""
     xp = driver(table).xp
     if given.shape[1] > 1 or not free[:2].any():
@@ -110,12 +110,12 @@ def _minimise(
     terms = Terms(True, learnt[: 2 + learnt[2:].any()], np.ones(count, bool))
     finished = functools.partial(_at_minimum, terms)
     if not learnt.any():
-        return finished(table, given, eased, None), np.True_
+        return finished(table, given, eased, None), xp.asarray(True)
     best, found, minimum = _learn(table, given, terms, options)
     poles = xp.where(learnt, best.astype(dtype), given)
     if xp is np:
         return finished(table, poles, eased, None), minimum
-    arguments = table, poles, eased, np.zeros(terms.free.size, dtype) + (found.loss < 0)
+    arguments: Any = table, poles, eased, np.zeros(terms.free.size, dtype) + (found.loss < 0)
     if eased is not None:
         return finished(*arguments), minimum
     known = _Solution(poles, found.extra.heights, found.loss, found.loss)
@@ -228,8 +228,9 @@ def fit_lines_on_host(basis: Basis, data: Samples, options: Options) -> Fit:
         return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[leaf.dtype.kind]), tree)
 
     with np.errstate(all="ignore"):
-        result = fit_lines(*in_precision(float, (basis, data)), options, basis.dtype)
-        sizes = abs(np.moveaxis(result.coeffs, options.axis, -1))
+        wide, rows = in_precision(float, (basis, data))
+        result = fit_lines(wide, rows, options, basis.dtype)
+        sizes = np.moveaxis(np.abs(result.coeffs), options.axis, -1)
         heights = sizes / _norms(basis, _poles(result.basis)).repeat(1 + basis.real)
         warn_if_wild(heights.max(-1), data)
         return in_precision(basis.dtype, result)

@@ -114,7 +114,7 @@ class Measurements:
     def _background(self, found: Found, side: int | None, dtype: np.dtype, axis: int) -> dict:
         if not (polynomials := self.table(side)[1]):
             return {}
-        terms = np.asarray(polynomials.coeffs(found.heights[..., found.poles.size :]))
+        terms: Any = np.asarray(polynomials.coeffs(found.heights[..., found.poles.size :]))
         if side is None and np.iscomplexobj(self.y):
             terms = np.split(terms, 2, 1)[0] + 1j * np.split(terms, 2, 1)[1]
         terms = self._in_rows_of_y(terms.conj() if side == -1 else terms)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxmt.kernels.arrays import squared
+from jaxmt.kernels.arrays import AnyArray, squared
 from jaxmt.kernels.descent import Model, Problem
 from jaxmt.kernels.drivers import driver
 from jaxmt.lines import shapes
@@ -30,8 +30,8 @@ class Terms(NamedTuple):
     """
 
     chained: bool
-    free: Array
-    used: Array
+    free: AnyArray
+    used: AnyArray
     ridge: Array | float = 0.0
 
 
@@ -40,7 +40,7 @@ class Remains(NamedTuple):
 
     heights: Array
     residual: Array
-    whitener: Array
+    whitener: AnyArray
     """That of the Gram matrix of the functions, with its ridge."""
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.backend.progress import Report, silent
-from jaxmt.kernels.arrays import epsilon, quotient
+from jaxmt.kernels.arrays import AnyArray, epsilon, quotient
 from jaxmt.kernels.descent import DAMPING, Model, Problem, descend
 from jaxmt.kernels.drivers import diagonal, driver
 from jaxmt.lines import model, shapes
@@ -95,7 +95,7 @@ class Finish(NamedTuple):
     """
 
     starts: Array
-    free: np.ndarray
+    free: AnyArray
     floor: Callable[[Array, Array], Array]
     steps: int
     report: Report = silent
@@ -135,6 +135,6 @@ def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
         table.rows, table.root[:, None] * xp.tile(table.used, 1 + table.causal)[:, None]
     )
     unit = quotient(1, (heights**2).max())
-    zero = np.zeros(finish.free.size, given.dtype)
-    nothing = Model(zero.sum(), zero, np.diag(zero), model.no_lines(table, count))
+    zero: Any = np.zeros(finish.free.size, given.dtype)
+    nothing = Model(zero.sum(), zero, xp.diag(zero), model.no_lines(table, count))
     return run.scan(add, (given, nothing, np.False_), np.arange(count + 1, dtype=np.int32))[0]

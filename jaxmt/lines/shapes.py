@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.bases.fourier_laguerre import ALPHA
+from jaxmt.kernels.arrays import AnyArray
 from jaxmt.kernels.drivers import driver
 from jaxmt.lines.table import Table, real_rows
 
@@ -29,7 +30,7 @@ class Shapes(NamedTuple):
     """Twice its slope in α."""
 
 
-def _at(x: Array, poles: Array, used: Array, chained: bool) -> Shapes:
+def _at(x: Array, poles: Array, used: AnyArray, chained: bool) -> Shapes:
     run, limit = driver(x, poles), 1e150 if x.dtype == np.float64 else 1e15
     inverse, one = run.relative(poles[1][:, None])
     t = ((x - poles[0][:, None]) * inverse / one).clip(-limit, limit)
@@ -48,7 +49,7 @@ def _at(x: Array, poles: Array, used: Array, chained: bool) -> Shapes:
 
 
 def weighted(
-    table: Table, poles: Array, chained: bool, used: Array, alpha: bool = False
+    table: Table, poles: Array, chained: bool, used: AnyArray, alpha: bool = False
 ) -> list[Array]:
     """Rows like the table's, for the heights 1 and then i: of the functions, and of what is beyond.
 
@@ -70,7 +71,7 @@ def weighted(
     return [run.xp.hstack([*rows[:2], table.background]), run.xp.hstack(rows[2:])]
 
 
-def leverage(poles: Array, heights: Array, used: Array, chained: bool) -> Array:
+def leverage(poles: Array, heights: Array, used: AnyArray, chained: bool) -> Array:
     """Complex factors (..., rows of `poles`, lines) that turn what is beyond into the slopes.
 
     These leave out what stays in the span. L changes by −iL² with μ/σ, and by L − L² with log σ.

@@ -143,7 +143,7 @@ def check_degree(background: Any, data: Samples) -> int | None:
     return degree
 
 
-def warn_if_wild(heights: Array, data: Samples) -> None:
+def warn_if_wild(heights: Any, data: Samples) -> None:
     """Warn if a function, whose rows reach these heights, is far larger off the data than on."""
     xp = namespace(heights, data[:3])
     seen = xp.where(data.weights > 0, abs(data.y), 0).max(-1, initial=0)

@@ -73,12 +73,9 @@ class Fit(_Fields[AnyBasis]):
     __replace__ = _replace  # type: ignore[misc]
 
     @classmethod
-    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[misc]
-        return (
-            super()
-            ._make(iterable)
-            .with_extras(**vars(iterable) if isinstance(iterable, Fit) else {})
-        )
+    def _make(cls, iterable: Iterable[Any]) -> Self:  # type: ignore[misc, override]
+        extras = vars(iterable) if isinstance(iterable, Fit) else {}
+        return super()._make(iterable).with_extras(**extras)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in _STORED}

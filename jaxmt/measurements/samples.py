@@ -96,7 +96,7 @@ def tempered(data: Samples, count: int) -> Samples:
 
 
 def normalised(data: Samples) -> tuple[Samples, Array, Array]:
-    """The same problem with weights and y up to 1, lest anything overflow, and the units of both."""
+    """The same problem with weights and y up to 1, lest anything overflow, and their units."""
     run = driver(data[:3])
 
     def unit(size: Array) -> Array:

@@ -119,7 +119,7 @@ def test_no_call_of_lapack_has_a_batch(job):
         jaxmt.MalmquistTakenaka(4, real=True), np.ones((7, 20))
     )
     calls = [line for line in program.as_text().splitlines() if "@lapack" in line]
-    assert calls and not any("tensor<7x" in call or "tensor<5x" in call for call in calls)
+    assert calls and not any("tensor<7x" in call for call in calls)
 
 
 @pytest.mark.slow

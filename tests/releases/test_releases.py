@@ -95,7 +95,8 @@ def test_bytes_from_flax_open_and_say_what_the_release_dropped():
 
 
 def test_old_modules_can_be_found_before_and_after_the_import_and_reloaded():
-    code = "from importlib.util import find_spec as f; assert f('jaxmt.spectral') and f('jaxmt.quantum')"
+    code = "from importlib.util import find_spec as f; assert f('jaxmt.spectral')"
+    code += " and f('jaxmt.quantum')"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(jaxmt.__file__).parents[1])
     assert importlib.reload(jaxmt.spectral).hilbert is jaxmt.hilbert
     assert jaxmt.fitting.Fit is jaxmt.Fit and jaxmt.fitting.from_samples is jaxmt.from_samples
