@@ -55,6 +55,9 @@ def fit(
     hold if `converged`. The units of x and y do not matter. A step costs about as much as
     `least_squares`.
 
+    A bare fit of a sum of lines to a small table runs on the host, and compiles nothing. Any other
+    bare fit compiles once for all tables of about the same length.
+
     Points × size is at most 2²⁶, unless only λ is learnt, for a Malmquist–Takenaka,
     Fourier–Laguerre or Hermite basis, with no `background`, `errors` or automatic smoothing.
 

@@ -116,10 +116,10 @@ def test_no_call_of_lapack_has_a_batch(job):
         return jax.vmap(job, (None, 0))(basis, x).sum()
 
     program = jax.jit(jax.grad(loss, (0, 1))).lower(
-        jaxmt.MalmquistTakenaka(4, real=True), np.ones((7, 20))
+        jaxmt.MalmquistTakenaka(4, real=True), np.ones((13, 20))
     )
     calls = [line for line in program.as_text().splitlines() if "@lapack" in line]
-    assert calls and not any("tensor<7x" in call for call in calls)
+    assert calls and not any("tensor<13x" in call for call in calls)
 
 
 @pytest.mark.slow
