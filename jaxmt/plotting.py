@@ -9,6 +9,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.measurements.checks import check_samples
 from jaxmt.measurements.result import Fit
+from jaxmt.measurements.summary import background_at, each_line_at, is_sum_of_lines
 from jaxmt.transforms import evaluate, indices
 from jaxmt.verb import coefficients, convert
 
@@ -61,7 +62,23 @@ def _below(ax: "Axes") -> "Axes":
     return ax.figure.add_subplot(grid[1], sharex=ax)
 
 
+def _draw_parts(ax: "Axes", result: Fit, x: np.ndarray, colours: list[Any]) -> None:
+    """The real part of each line, standing on the background, and that background."""
+    under = np.broadcast_to(
+        background_at(result, x).real.reshape(-1, len(x)), (len(colours), len(x))
+    )
+    if is_sum_of_lines(result):
+        for row, base, colour in zip(each_line_at(result, x), under, colours, strict=True):
+            style: Any = {"color": colour} if len(colours) > 1 else {}
+            for values in row.real if len(row) > 1 else ():  # a single line is the fit itself
+                ax.plot(x, base + values, linewidth=0.8, zorder=2.5, **style)
+    if result.background is not None:
+        ax.plot(x, under.T, ":", color="0.2", linewidth=1, zorder=2.5)
+
+
 def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) -> "Axes":
+    if result.basis.is_stack:
+        raise ValueError("This is a stack of fits. Pick one: `jax.tree.map(lambda a: a[0], fits)`.")
     if x is not None and y is not None:
         data = check_samples(result.basis, x, y, None, 0, result.axis)[0][:3]
     elif y is None and result.data is not None:
@@ -93,6 +110,9 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
             axes.plot(points, row.real, ".", **style)
             if np.iscomplexobj(values):
                 axes.plot(points, row.imag, "x", **style)
+    limits = ax.get_ylim()  # Lines that cancel must not squeeze the data.
+    _draw_parts(ax, result, fine, colours)
+    ax.set_ylim(min(limits[0], max(ax.get_ylim()[0], 1.5 * limits[0] - 0.5 * limits[1])), limits[1])
     lower.axhline(0, color="0.2", linewidth=0.6)
     lower.set(xlabel="x", ylabel="residual", xscale="log" if decades else "linear")
     ax.set_ylabel("y")
@@ -111,8 +131,8 @@ def plot(
     """Draw each row's function, with any imaginary part dashed.
 
     Without `x`, the range is where the functions are visibly not zero. `plot(result)` draws a
-    `Fit` with its data, and the residual in new axes below. One that was traced or stored needs
-    the data again, as `x=` and `y=`.
+    `Fit` with its data, its background dotted and each of its lines on that, and the residual in
+    new axes below. One that was traced or stored needs the data again, as `x=` and `y=`.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> len(jaxmt.plot(basis, jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))).lines)

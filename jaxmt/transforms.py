@@ -9,7 +9,12 @@ from jax import Array
 
 from jaxmt.arguments.axes import at_points, axis_last
 from jaxmt.arguments.conversion import Data, integer
-from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.functions import (
+    require_callable,
+    require_finite_samples,
+    sample,
+    warn_unless_decaying,
+)
 from jaxmt.backend.loops import in_chunks
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
@@ -104,7 +109,8 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     """The coefficients of a vectorised function, which may return leading batch axes.
 
     This is `analyze(basis, f(nodes(basis)))` with the samples checked. A `Chromatic`
-    basis differentiates f at its centre instead.
+    basis differentiates f at its centre instead. If concrete samples do not fall towards the
+    outer nodes, it calls f again far out, and issues `AccuracyWarning` if f does not decay.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j)
     >>> jaxmt.expand(basis, lambda x: jnp.exp(-jnp.array([[1.0], [2.0]]) * x**2)).shape
@@ -117,6 +123,7 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     x = nodes(basis)
     values = in_form(basis, sample(f, "f", x), "f(x)")
     require_finite_samples(values, x, "f")
+    warn_unless_decaying(f, x, values)
     return analyze(basis, values)
 
 

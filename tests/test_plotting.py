@@ -44,7 +44,8 @@ def test_a_fit_with_its_data_and_residual():
     line = jaxmt.MalmquistTakenaka(2, real=True)
     result = jaxmt.fit(line, x, np.where(weights, y, np.nan), weights=weights, background=0)
     upper, lower = jaxmt.plot(result).figure.axes
-    curve, dots = upper.lines
+    curve, dots, background = upper.lines
+    close(background.get_ydata(), result.background(background.get_xdata()), 1e-14)
     close(curve.get_ydata(), result.predict(curve.get_xdata()), 1e-14)
     close(dots.get_ydata()[weights], y[weights], 0)
     close(lower.lines[0].get_ydata()[weights], (y - result.predict(x))[weights], 1e-14)
@@ -52,3 +53,12 @@ def test_a_fit_with_its_data_and_residual():
     close(jaxmt.plot(stored, x=x, y=y).lines[1].get_ydata(), y, 0)
     with pytest.raises(ValueError, match="Pass both"):
         jaxmt.plot(stored)
+
+
+def test_each_line_stands_on_the_background():
+    x, basis = np.linspace(-9, 9, 99), jaxmt.MultiPole(4, [1j, 1j], real=True)
+    parts = [lambda x: 2 + 1 / (1 + (x + 3) ** 2), lambda x: 2 + 3 / (4 + (x - 3) ** 2)]
+    result = jaxmt.fit(basis, x, parts[0](x) + parts[1](x) - 2, background=0)
+    drawn = jaxmt.plot(result, ax=Figure().subplots()).lines[2:]
+    for line, part in zip(drawn, [*parts, lambda x: 2], strict=True):
+        close(line.get_ydata(), part(line.get_xdata()), 1e-9)

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.interpolate
 from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
@@ -139,3 +140,18 @@ def test_gradients_at_extreme_scales_in_single_precision(scale, single):
         return jaxmt.evaluate(basis, [np.sqrt(np.pi / 2 * scale), 0], 2 * scale)
 
     close(jax.grad(value)(0.0), -0.5 / 5 + 8 / 25, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: x**2 * lorentzian(x), jnp.tanh, lambda x: x**3 * lorentzian(x), jnp.ones_like]
+)
+def test_expand_reports_a_function_that_does_not_decay(f):
+    with pytest.warns(jaxmt.AccuracyWarning, match="`f` does not decay"):
+        jaxmt.expand(MalmquistTakenaka(24, real=True), lambda x: jnp.stack([gaussian(x), f(x)]))
+
+
+def test_expand_is_quiet_where_only_the_samples_do_not_fall(rng):
+    basis, coeffs = MalmquistTakenaka(4), random(rng, (50, 4))
+    close(jaxmt.expand(basis, lambda x: jaxmt.evaluate(basis, coeffs, x)), coeffs, 1e-14)
+    bounded = scipy.interpolate.interp1d([-3, 3], [1, 1])  # which refuses points beyond these
+    close(jaxmt.expand(basis, bounded), jaxmt.analyze(basis, np.ones(4)), 1e-15)

@@ -1,14 +1,18 @@
 """Calling a user's function, and checking what it returns."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.conversion import all_finite, arrays, describe, is_concrete
 from jaxmt.backend.settings import under_users_settings
+from jaxmt.kernels.arrays import epsilon, is_held
 
 
 def sample(
@@ -56,3 +60,27 @@ def require_finite_samples(values: Any, points: Any, name: str, variable: str = 
             f"finite at {bad.sum()} of {bad.size} samples. They reach |{variable}| = "
             f"{abs(points).max():.3g}, so write it in a form that does not overflow or divide by 0."
         )
+
+
+def warn_unless_decaying(f: Callable[..., Any], x: Array, values: Array) -> None:
+    """Warn if f is still large at an outer node, and a tenth of that a thousand times as far out.
+
+    The samples alone cannot tell, since those of a rough series need not fall from node to node.
+    """
+    if not is_held(values, x) or x.size < 2 or not values.size:
+        return
+    nodes, sizes = np.asarray(x), abs(np.asarray(values))
+    ends = np.argsort(nodes)[[0, -1, 1, -2]]
+    (outer, inner), peak = np.split(sizes[..., ends], 2, -1), sizes.max(-1, keepdims=True)
+    level = (outer > 100 * epsilon(x.dtype) * peak) & (outer > np.minimum(inner / 2, peak / 10))
+    if not level.any():
+        return
+    middle, far = np.median(nodes), np.zeros_like(sizes)
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # f may be undefined there
+        far[...] = abs(np.asarray(f(jax.device_put(middle + 1000 * (nodes - middle)))))
+    warn_if(
+        level & (far[..., ends[:2]] > outer / 10),
+        f"`f` does not decay: it is {outer[level].max():.3g} at an outer node, and not much less "
+        "a thousand times as far out. So its expansion means little, and its integral nothing. "
+        "Subtract its limit, or use a far wider λ if it decays later.",
+    )

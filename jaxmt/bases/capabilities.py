@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.bases.basis import Basis
@@ -78,6 +79,12 @@ class Rational(Refinable, HalfPlanes):
     @abc.abstractmethod
     def primitive(self, coeffs: Array, x: Array) -> Array:
         """A primitive at x, for a basis in complex form. At ±∞ its logarithm is left out."""
+
+    def integral(self, coeffs: Array, lower: Array, upper: Array) -> Array:
+        """The difference of `primitive` between limits of one rank, which broadcast."""
+        start, end = jnp.split(self.primitive(coeffs, jnp.append(lower, upper)), [lower.size], -1)
+        batch = coeffs.shape[:-1]
+        return end.reshape(batch + upper.shape) - start.reshape(batch + lower.shape)
 
 
 class LaguerreSpectra(HalfPlanes):

@@ -9,12 +9,13 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxmt.backend import steering
 from jaxmt.bases.capabilities import RealForm
 from jaxmt.kernels.arrays import as_complex, deinterleave, interleave, pad_to, times
 from jaxmt.kernels.bands import Bands, on_pairs
+from jaxmt.kernels.drivers import driver
 
 _EVEN = np.array([[True], [False]])
 
@@ -54,7 +55,7 @@ class TwoSided(RealForm):
         if not self.real:
             return as_complex(coeffs)
         even, odd = deinterleave(coeffs)
-        return lax.complex(even, -odd)
+        return driver(coeffs).complex(even, -odd)
 
     def from_modes(self, modes: Array) -> Array:
         return interleave(modes.real, -modes.imag) if self.real else modes

@@ -24,7 +24,7 @@ from jaxmt.bases.capabilities import PoleSlopes, Spectrum
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.kernels import bands, blaschke, panels
-from jaxmt.kernels.angles import cis, polar, standardise
+from jaxmt.kernels.angles import cis, log_ratio, standardise
 from jaxmt.kernels.arrays import (
     cast,
     counting,
@@ -284,8 +284,12 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
         return panels.interpolate(rest, ends), tail, center[k], width[k]
 
     def primitive(self, coeffs: Array, x: Array) -> Array:
+        return self.integral(coeffs, jnp.full(1, -jnp.inf, x.dtype), x)
+
+    def integral(self, coeffs: Array, lower: Array, upper: Array) -> Array:
         rest, tail, center, width = self._on_panels(coeffs)
-        return panels.primitive(rest, x) + tail * polar(x, center, width)[1]
+        tail = tail.reshape(coeffs.shape[:-1] + (1,) * lower.ndim)
+        return panels.integral(rest, lower, upper) + tail * log_ratio(lower, upper, center, width)
 
     def _times_x(self, coeffs: Array) -> Array:
         """The coefficients of x·f less its limit at infinity."""

@@ -84,6 +84,11 @@ class Parameters(Tree):
         return self.center + 1j * self.scale
 
     @property
+    def is_stack(self) -> bool:
+        """Whether the leaves have leading axes, as those that `vmap` returns."""
+        return np.ndim(self.scale) > len(self.leaf_shape("scale"))
+
+    @property
     def dtype(self) -> np.dtype:
         """The real type of the leaves."""
         dtype: Any = getattr(self.scale, "dtype", None)
@@ -148,6 +153,10 @@ class Parameters(Tree):
         return times(result, jnp.where(jnp.isnan(self.scale).any(), jnp.nan, one))
 
     # What a search over the leaves needs.
+
+    def poles(self) -> Array:
+        """The leaves as rows, with a column for each pole."""
+        return namespace(self).stack([leaf.ravel() for leaf in self.leaves.values()])
 
     def step_unit(self, name: str) -> Array:
         """The change in a leaf's free number that counts as 1, whatever the unit of x."""

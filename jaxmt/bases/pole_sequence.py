@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxmt.bases.capabilities import Rational
 from jaxmt.bases.forms import TwoSided
-from jaxmt.kernels.arrays import cast, counting, matmul, phases, powers_of_i, times
+from jaxmt.kernels import residues
+from jaxmt.kernels.arrays import cast, counting, powers_of_i, times
 from jaxmt.kernels.powers import inverse_root
 
 
@@ -25,12 +26,4 @@ class PoleSequence(TwoSided, Rational):
 
     def amplitudes(self, modes: Array) -> Array:
         """The Aₖ with Σ modesₙφₙ = Σ Aₖ/(1 − itₖ), for K modes. Not finite if poles repeat."""
-        center, scale = self.center.ravel(), self.scale.ravel()
-        same = jnp.eye(len(scale), dtype=bool)
-        # Row n holds 1/(1 − itₙ) at each pole. Its own infinite entry stands for the line itself.
-        gaps = (scale[:, None] - scale - 1j * (center - center[:, None])) / scale[:, None]
-        envelopes = 1 / jnp.where(same, 1, gaps)
-        products = jnp.cumprod(jnp.where(same, 2, 2 * envelopes - 1), 0)
-        before = jnp.concatenate([jnp.ones_like(products[:1]), products[:-1]])
-        heights = phases(1, len(scale), self.dtype) * inverse_root(scale) / math.sqrt(math.pi)
-        return matmul(modes * heights, jnp.tril(before * envelopes))
+        return residues.amplitudes(self.poles(), modes)

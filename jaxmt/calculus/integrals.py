@@ -72,11 +72,7 @@ def _between(
     """The integrals and, if `judged`, where a 1/x tail is more than a trace but not certain."""
     full, coeffs = basis.to_complex(coeffs)
     rank = len(common_shape(lower=lower, upper=upper))
-    at_limits = jnp.split(full.primitive(coeffs, jnp.append(lower, upper)), [lower.size], -1)
-    start, end = (
-        values.reshape(coeffs.shape[:-1] + (1,) * (rank - limit.ndim) + limit.shape)
-        for values, limit in zip(at_limits, (lower, upper), strict=True)
-    )
+    lower, upper = (lax.broadcast_to_rank(limit, rank) for limit in (lower, upper))
     open_end = jnp.isinf(upper).astype(basis.dtype) - jnp.isinf(lower)  # ±1 if just one is
     terms = coeffs * full.tails()
 
@@ -97,7 +93,8 @@ def _between(
         ]
         return parts[0] if basis.real else lax.complex(*parts)
 
-    total = as_linear(with_infinities, open_end, (basis.in_form(end - start), terms))
+    total = basis.in_form(full.integral(coeffs, lower, upper))
+    total = as_linear(with_infinities, open_end, (total, terms))
     if not judged:
         return total, None
     doubts = [some & ~diverges for _, some, diverges in divergence(open_end, terms)]

@@ -1,17 +1,18 @@
 """An expansion as a sum of lines."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.axes import axis_back
-from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
-from jaxmt.bases.basis import Basis
+from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.verb import coefficients, verb
+from jaxmt.verb import coefficients, convert, verb
 
 
 @default_settings
@@ -20,15 +21,17 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
 
     Re Aₖ is the height of line k, and Im Aₖ is its dispersive part. For a real or causal
     `MultiPole` with distinct poles, each used once: any later coefficients must be zero.
-    The K amplitudes take the place of `axis`. Those of close poles are large, and cancel.
+    The K amplitudes take the place of `axis`. Those of close poles are large, and cancel. A stack
+    of bases, as `vmap(fit)` returns, goes with the leading axis of `coeffs`.
 
     >>> basis = jaxmt.MultiPole(4, [-3 + 1j, 3 + 2j], real=True)
     >>> coeffs = jaxmt.expand(basis, lambda x: 5 / (1 + (x + 3) ** 2) + 8 / (4 + (x - 3) ** 2))
     >>> print(jaxmt.amplitudes(basis, coeffs).real.round(4))
     [5. 2.]
     """
-    result, repeated, reused = _amplitudes(basis, coeffs, axis, is_concrete(coeffs))
-    if is_concrete(repeated) and repeated:
+    require_basis(basis)
+    result, repeated, reused = _of_each(basis, coeffs, axis, is_concrete(coeffs))
+    if is_concrete(repeated) and np.asarray(repeated).any():
         raise ValueError(f"`amplitudes` needs distinct poles, but `basis` is {basis!r}.")
     if is_concrete(reused) and np.asarray(reused).any():
         raise ValueError(
@@ -36,6 +39,21 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
             "round. Such a series is no sum of simple lines."
         )
     return result
+
+
+def _of_each(
+    basis: Basis, coeffs: Data, axis: int, judged: bool
+) -> tuple[Array, Array, Array | None]:
+    if not basis.is_stack:
+        return _amplitudes(basis, coeffs, axis, judged)
+    (rows,), axis = convert(basis, coeffs=coeffs), integer(axis, "axis")
+    if rows.ndim < 2 or len(rows) != len(basis.scale) or axis in (0, -rows.ndim):
+        raise ValueError(
+            f"`basis` is a stack of {len(basis.scale)}, so `coeffs` needs a leading axis of that "
+            f"length, before `axis`. But it has shape {rows.shape}."
+        )
+    inner = axis - (axis > 0)
+    return jax.vmap(lambda basis, rows: _of_each(basis, rows, inner, judged))(basis, rows)
 
 
 @verb
@@ -52,13 +70,15 @@ def _amplitudes(
     repeated = (poles == poles[:, None]).sum() > len(poles)
     result = basis.amplitudes(modes[..., : basis.bandwidth]) * jnp.where(repeated, jnp.nan, 1)
 
-    def reused(modes: Array) -> Array:
+    # The nodes of a pole that is far from 0 for its width are rounded by more.
+    level = epsilon(basis.dtype) * (256 + 4 * lax.stop_gradient(basis.remoteness()))
+
+    def reused(level: Array, modes: Array) -> Array:
         first, later = jnp.split(abs(lax.stop_gradient(modes)), [basis.bandwidth], -1)
-        rounding = 256 * epsilon(first.dtype) * first.max(-1, keepdims=True)
-        return (later > rounding).any(-1, keepdims=True)
+        return (later > level * first.max(-1, keepdims=True)).any(-1, keepdims=True)
 
-    def unless_reused(_: None, both: tuple[Array, Array], transposed: bool) -> Array:
-        return both[0] * jnp.where(reused(both[1]), jnp.nan, 1)
+    def unless_reused(level: Array, both: tuple[Array, Array], transposed: bool) -> Array:
+        return both[0] * jnp.where(reused(level, both[1]), jnp.nan, 1)
 
-    result = as_linear(unless_reused, None, (result, modes))
-    return axis_back(result, axis, modes.ndim), repeated, reused(modes) if judged else None
+    result = as_linear(unless_reused, level, (result, modes))
+    return axis_back(result, axis, modes.ndim), repeated, reused(level, modes) if judged else None

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from jaxmt.arguments.accuracy import tolerable, warn_if
+from jaxmt.arguments.accuracy import tolerable, warn, warn_if
 from jaxmt.arguments.axes import common_axis
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
@@ -19,6 +20,8 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Rational, Refinable
 from jaxmt.kernels.arrays import norm_share, times
 from jaxmt.verb import coefficients, convert, in_form, verb
+
+_MUCH = 3e-3
 
 
 def _finer(basis: Refinable, size: int) -> Refinable:
@@ -32,27 +35,49 @@ def _on_grid(bases: tuple[Refinable, Refinable], coeffs: Array) -> Array:
     return fine.synthesize(basis.resize(coeffs, fine.size)[1])
 
 
-@verb
-def multiply(basis: Rational, a: Data, b: Data, axis: int = -1) -> Array:
+@default_settings
+def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
     """The coefficients of a product, projected and free of aliasing. Takes O(size·log size).
 
     φₘφₙ = (φₘ₊ₙ − i·φₘ₊ₙ₊₁)/(2√(π|σ|)), so a grid finer by half is exact. Batch axes
     broadcast. For `MultiPole`, and Malmquist–Takenaka without `omega` and `delta`.
+
+    The whole product needs twice the size. A concrete call issues `AccuracyWarning` if the
+    projection loses more than 0.3% of its norm.
 
     >>> basis = jaxmt.MalmquistTakenaka(4, lam=1j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
     >>> print(jaxmt.evaluate(basis, jaxmt.multiply(basis, f, f), 1.0).round(4))
     0.25
     """
+    result, lost = _multiply(basis, a, b, axis, is_concrete(basis, a, b))
+    if lost is not None and is_concrete(lost) and (np.asarray(lost) > _MUCH).any():
+        warn(
+            f"`multiply` loses {np.nanmax(np.asarray(lost)):.1%} of the norm of the product, which "
+            f"does not fit in size {basis.size}. `resize` both factors to twice that, and one more "
+            "mode on each side for each pole, to keep it all."
+        )
+    return result
 
-    def product(basis: Rational, a: Array, b: Array) -> Array:
+
+@verb
+def _multiply(
+    basis: Rational, a: Data, b: Data, axis: int, judged: bool
+) -> tuple[Array, Array | None]:
+    def product(basis: Rational, a: Array, b: Array) -> tuple[Array, Array | None]:
         fine = _finer(basis, (3 * basis.size + 1) // 2)
-        values = times(_on_grid((fine, basis), a), _on_grid((fine, basis), b))
-        return fine.resize(fine.analyze(values), basis.size)[1]
+        wide = fine.analyze(times(_on_grid((fine, basis), a), _on_grid((fine, basis), b)))
+        return fine.resize(wide, basis.size)[1], _lost(basis, wide)[..., None] if judged else None
 
     axis = common_axis(axis, a=a, b=b)
     rows = coefficients(basis, a, axis, "a"), coefficients(basis, b, axis, "b")
-    return jnp.moveaxis(by_rows(product, basis, rows), -1, axis)
+    result, lost = by_rows(product, basis, rows)
+    return jnp.moveaxis(result, -1, axis), lost
+
+
+def _lost(basis: Refinable, wide: Array) -> Array:
+    """For each row of a finer basis, the share of its norm that this one cannot hold."""
+    return norm_share(wide, ~basis.resize(jnp.ones(basis.size, bool), wide.shape[-1])[1])
 
 
 @default_settings
@@ -115,8 +140,7 @@ def _from_grid(basis: Refinable, values: Array, axis: int) -> tuple[Array, Array
 @functools.partial(jax.jit, static_argnums=3)
 def _unresolved(basis: Refinable, arguments: list[Array], wide: Array, axis: int) -> Array:
     """For each row, whether the projection loses many digits, and far more than its arguments."""
-    kept = basis.resize(jnp.ones(basis.size, bool), wide.shape[-1])[1]
-    error = norm_share(wide, ~kept)
+    error = _lost(basis, wide)
     unresolved = error > tolerable(wide.dtype)
     for coeffs in arguments:
         own = norm_share(jnp.moveaxis(coeffs, axis, -1), basis.outermost())

@@ -23,7 +23,7 @@ from jaxmt.lines.search import Finish, find
 from jaxmt.lines.table import tabulate
 from jaxmt.measurements import quality
 from jaxmt.measurements.background import prepare
-from jaxmt.measurements.options import Names, Options
+from jaxmt.measurements.options import Options
 from jaxmt.measurements.result import Fit
 from jaxmt.measurements.samples import Samples, masked, moments, normalised, tempered
 
@@ -39,13 +39,24 @@ def _starts(basis: AnyBasis, data: Samples, options: Options) -> AnyBasis:
     if {"center", "scale"} & {*options.names} and (count > 1 or options.degree is not None):
         side = jnp.sign(basis.lam.imag).max() if basis.causal else None
         given = jnp.stack([basis.lam.real, abs(basis.lam.imag)]).reshape(1, 2, count)
-        no_more = Finish(given, np.ones((2, count), bool), lambda _, loss: 0 * loss, 0)
+        free = np.stack([options.learnt(basis, name).ravel() for name in ("center", "scale")])
+        no_more = Finish(given, free, lambda _, loss: 0 * loss, 0)
         center, width = find(tabulate(data, options.degree, side)[0], no_more)[0]
         places.append((center, width))
     factors = [1] + [f for f in (2, 4, 8) if f * f * count <= basis.size]
     bases = [basis] + [basis.with_poles(c, f * width) for c, width in places for f in factors]
-    learnt = [basis.with_fields(**{k: other.leaves[k] for k in options.names}) for other in bases]
+    learnt = [_with_learnt(basis, other, options) for other in bases]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *learnt)
+
+
+def _with_learnt(basis: AnyBasis, other: Basis, options: Options) -> AnyBasis:
+    """The basis, with the other's value for each number that is learnt."""
+
+    def leaf(name: str) -> Array:
+        learnt, new = options.learnt(basis, name), other.leaves[name]
+        return new if learnt.all() else jnp.where(learnt, new, basis.leaves[name])
+
+    return basis.with_fields(**{name: leaf(name) for name in options.names})
 
 
 def _search(
@@ -55,7 +66,7 @@ def _search(
     report, stack = reporter(options.progress, "fit"), _starts(basis, data, options)
 
     def minimise(stack: Basis, data: Samples) -> tuple[Basis, Model, Array]:
-        problem = projection.problem(basis, options.names, data)
+        problem = projection.problem(basis, options, data)
         if options.optimizer is None:
             return descend(problem, stack, options.steps, report)
         start = descend(problem, stack, 0)[0]
@@ -77,9 +88,9 @@ def _search(
     return best, model, minimum, ridge
 
 
-def _slope(names: Names, step: Array, arguments: tuple[Basis, Samples]) -> Array:
+def _slope(options: Options, step: Array, arguments: tuple[Basis, Samples]) -> Array:
     """The gradient of the loss in the step, at the best coefficients."""
-    basis, data = arguments
+    (basis, data), names, step = arguments, options.names, step * options.free
 
     def rows(moved: Basis, data: Samples) -> Array:
         coeffs = solve(moved, data)
@@ -87,7 +98,7 @@ def _slope(names: Names, step: Array, arguments: tuple[Basis, Samples]) -> Array
         return jax.grad(lambda s: objective(projection.move(basis, names, s), data, coeffs))(own)
 
     gradient = by_row(rows, projection.move(basis, names, step), data)
-    return data.along.sum(gradient.sum(range(gradient.ndim - 1)))
+    return data.along.sum(gradient.sum(range(gradient.ndim - 1))) * options.free
 
 
 def _of_norm_one(data: Samples) -> tuple[Samples, Array, Array]:
@@ -111,18 +122,17 @@ def fit_expansion(basis: Basis, data: Samples, options: Options) -> Fit:
     if names and data.points:
         unit, heaviest, norm = _of_norm_one(tempered(data, unknowns))
         best, model, converged, ridge = _search(*lax.stop_gradient((basis, unit)), options)
-        converged &= quality.explains(
-            unit, model.loss, quality.about_mean(unit), basis.size, len(zero)
-        )
-        basis = basis.with_fields(**{name: best.leaves[name] for name in names})
-        arguments = basis, unit._replace(ridge=ridge)
-        step = step_to_minimum(functools.partial(_slope, names), zero + (model.loss < 0), arguments)
+        basis = _with_learnt(basis, best, options)
+        rounding = quality.rounding_loss(unit._replace(y=given / norm), basis.dtype)
+        losses = model.loss, quality.about_mean(unit), rounding
+        converged &= quality.is_found(basis, unit, losses, options)
+        arguments, still = (basis, unit._replace(ridge=ridge)), zero + (model.loss < 0)
+        step = step_to_minimum(functools.partial(_slope, options), still, arguments)
         basis = projection.move(basis, names, step)
         data = data._replace(ridge=None if ridge is None else ridge * heaviest)
         if data.graded is None and projection.keeps_coeffs(basis, names, data):
-            coeffs = already_known(
-                functools.partial(by_row, solve), model.extra * norm, basis, data
-            )
+            known = model.extra * jnp.where(jnp.isfinite(model.loss), norm, jnp.nan)
+            coeffs = already_known(functools.partial(by_row, solve), known, basis, data)
     elif data.ridge is not None:
         data = data._replace(ridge=choose_ridge(basis, data)[0])
 
@@ -134,7 +144,9 @@ def fit_expansion(basis: Basis, data: Samples, options: Options) -> Fit:
         terms = matmul(polynomial.coeffs, rest[..., None])[..., 0]
         extras["background"] = dataclasses.replace(polynomial, coeffs=terms, axis=options.axis)
     if options.errors:
-        extras["covariance"] = covariance(basis, names, tempered(data, unknowns), coeffs)
+        shares = None if options.degree is None else polynomial.coeffs
+        extras["covariance"] = covariance(basis, options, tempered(data, unknowns), coeffs, shares)
     loss = data.along.sum(by_row(objective, basis, data, coeffs).sum())
+    loss = loss if data.noise is None else loss / data.noise / data.noise
     result = Fit(basis, jnp.moveaxis(coeffs, -1, options.axis), loss, converged)
     return result.with_extras(**extras)

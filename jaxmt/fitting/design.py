@@ -12,8 +12,8 @@ from jax import Array
 from jaxmt.backend.loops import CHUNK_ENTRIES, cut, scan
 from jaxmt.bases.basis import Basis
 from jaxmt.kernels import bands, factorisations
-from jaxmt.kernels.arrays import epsilon, matmul, pad_to, squared
-from jaxmt.measurements.samples import Samples
+from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
+from jaxmt.measurements.samples import Samples, beyond, extent_of
 
 
 def by_row(function: Callable[..., Any], basis: Basis, data: Samples, *more: Array) -> Any:
@@ -21,7 +21,8 @@ def by_row(function: Callable[..., Any], basis: Basis, data: Samples, *more: Arr
     own: Any = 0 if data.weights.ndim > 1 else None
     if own is None and (data.ridge is None or data.ridge.ndim == 1):
         return function(basis, data._replace(y=basis.in_form(data.y)), *more)
-    axes = jax.tree.map(lambda _: own, data)._replace(x=None, y=0, smoothing=None, ridge=0)
+    axes = jax.tree.map(lambda _: own, data)._replace(x=None, y=0, smoothing=None)
+    axes = axes._replace(ridge=0, noise=None)
     return jax.vmap(functools.partial(by_row, function, basis), (axes, *[0] * len(more)))(
         data, *more
     )
@@ -31,7 +32,9 @@ def _penalty(basis: Basis, data: Samples) -> tuple[Array, Array] | None:
     """A matrix S and weights w for the penalty Σ w·|coeffs·S|²."""
     units = jnp.eye(basis.size, dtype=basis.dtype)
     if data.ridge is not None:
-        return basis.in_form(units), data.ridge
+        middle, radius = extent_of(data)
+        far = basis.functions(middle + radius * cast(beyond(basis.size), basis.dtype)).T
+        return jnp.hstack([basis.in_form(units), far]), data.ridge
     if data.smoothing is None:
         return None
     wide, units = basis.resize(units, basis.widened(1).size)  # f′ reaches beyond the span

@@ -15,7 +15,8 @@ from jaxmt.fitting.design import by_row
 from jaxmt.fitting.evidence import choose_ridge
 from jaxmt.fitting.solvers import solve
 from jaxmt.kernels.arrays import scrambled_signs
-from jaxmt.measurements.checks import check_expansion, check_samples, is_blurred
+from jaxmt.measurements.checks import check_samples, is_blurred
+from jaxmt.measurements.doubts import check_expansion
 from jaxmt.measurements.samples import Samples, masked, padded
 from jaxmt.measurements.sharding import on_devices
 
@@ -35,7 +36,7 @@ def least_squares(
     Where the data leave freedom, they are those of about the smallest ‖f‖. It takes O(points ×
     size²) time and O(size²) extra memory, for sizes up to 4096. A large job in the
     Malmquist–Takenaka basis mostly takes O(points + size³), for sizes up to 16384. A concrete
-    result that is 100 times as large off the data as on them issues `AccuracyWarning`.
+    result with much of its weight away from the data issues `AccuracyWarning`.
 
     Args:
         basis: Any basis.
@@ -43,9 +44,9 @@ def least_squares(
         y: Data of shape (..., points).
         weights: Not negative, of the shape of `x` or of `y`. A point of weight 0 is
             ignored, even if it is NaN. They may span any range, so a huge one pins a point.
-        smoothing: Not negative, or "auto". That is another penalty, Σ ridgeₙ·|cₙ|², under which
-            each row of the data is most likely. Use it for noisy data. Derivatives hold the
-            ridge fixed.
+        smoothing: Not negative, or "auto". That is another penalty: the Σ ridgeₙ·|cₙ|² under
+            which each row of the data is most likely, and one on tails that outgrow the data at
+            the ends. Use it for noisy data. Derivatives hold that penalty fixed.
         axis: The axis of `y` that holds the points.
 
     Returns:

@@ -2,11 +2,9 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
@@ -18,8 +16,9 @@ from jaxmt.fitting import variable_projection as projection
 from jaxmt.fitting.any_basis import fit_expansion
 from jaxmt.kernels.arrays import namespace
 from jaxmt.lines.known_count import fit_lines, fit_lines_on_host
-from jaxmt.measurements.checks import check_degree, check_expansion, check_samples, is_blurred
-from jaxmt.measurements.options import Names, Options
+from jaxmt.measurements.checks import check_degree, check_samples, is_blurred, require_one_row
+from jaxmt.measurements.doubts import check_fit
+from jaxmt.measurements.options import Learn, Options, check_learn
 from jaxmt.measurements.result import Fit
 from jaxmt.measurements.samples import MAX_FACTORED, Samples, padded
 from jaxmt.measurements.sharding import on_devices
@@ -37,8 +36,10 @@ def fit(
     x: Data,
     y: Data,
     *,
-    learn: Sequence[str] = ("lam",),
+    learn: Learn = ("lam",),
+    phase: bool = True,
     weights: Data | None = None,
+    sigma: Data | None = None,
     smoothing: Data | Literal["auto"] = 0.0,
     background: int | None = None,
     errors: bool = False,
@@ -50,7 +51,8 @@ def fit(
     """Minimise the loss of `least_squares` over leaves of the basis too, and return a `Fit`.
 
     It starts from the given basis or from one placed on the data, whichever is better,
-    and never ends worse. So the poles of a `MultiPole` need no guess. Rows of `y` share the
+    and never ends worse. So the poles of a `MultiPole` need no guess. Lines keep the
+    order of the poles that they are near, and otherwise ascend. Rows of `y` share the
     result; for one basis per row, use `jax.vmap`. Derivatives are those of the minimum, so they
     hold if `converged`. The units of x and y do not matter. A step costs about as much as
     `least_squares`.
@@ -65,11 +67,19 @@ def fit(
         basis: The start, and the leaves that are not learned.
         x: Points of shape (points,).
         y: Data of shape (..., points).
-        learn: Any of "lam", "center", "scale", "alpha", "omega" and "delta".
+        learn: Any of "lam", "center", "scale", "alpha", "omega" and "delta". Or a dict of masks
+            for them, such as `{"center": [False, True], "scale": True}`. What is not learnt keeps
+            its value and its place, and has error 0.
+        phase: If false, every amplitude is real, so each line is symmetric and peaks at its
+            `center`. It is for a sum of lines: a real or causal `MultiPole` with each pole used
+            once, or a real `MalmquistTakenaka` or `FourierLaguerre` of size 2.
         weights: As for `least_squares`.
+        sigma: Known standard deviations, in place of `weights`: one number, or of the shape of
+            `x` or of `y`. The loss is then χ², and errors follow from them and not from the
+            residual. For complex data it is that of each part. A point where it is ∞ is ignored.
         smoothing: As for `least_squares`.
         background: The degree of a polynomial that is fitted along with the expansion.
-        errors: Keep the covariance, for `standard_error`. `y` must be one row.
+        errors: Keep the covariance, for `Fit.lines` and `standard_error`. `y` must be one row.
         optimizer: An optax optimiser, in place of Levenberg–Marquardt. It sees the loss
             over Σ weights·|y|², and parameters that are free of units and start at 0. It
             must need only the loss and its gradient, so not `lookahead` or `contrib.sophia`.
@@ -82,9 +92,9 @@ def fit(
     >>> print(f"{result.basis.lam:.2f}", result.converged)
     1580.00+2.00j True
     """
-    data, rounding = check_samples(basis, x, y, weights, smoothing, axis)
+    data, rounding = check_samples(basis, x, y, weights, smoothing, axis, sigma)
     options = _check_options(
-        basis, data, learn, optimizer, steps, progress, background, errors, axis
+        basis, data, learn, phase, optimizer, steps, progress, background, errors, axis
     )
     if known := _for_the_host(basis, data, options):
         result = fit_lines_on_host(known, data, options)
@@ -96,14 +106,16 @@ def fit(
             result = result._replace(
                 converged=result.converged & ~is_blurred(result.basis, rounding)
             )
-        check_expansion(result.basis, result.coeffs, data, options.axis)
+    with np.errstate(all="ignore"):
+        check_fit(result, data, options.learnt(basis, "scale"))
     return result.with_extras(data=data[:3]) if is_concrete(data) else result
 
 
 def _check_options(
     basis: Basis,
     data: Samples,
-    learn: Sequence[str],
+    learn: Learn,
+    phase: bool,
     optimizer: Any,
     steps: int | None,
     progress: bool,
@@ -112,7 +124,8 @@ def _check_options(
     axis: int,
 ) -> Options:
     integer(basis.size, "basis.size", 1, MAX_FACTORED)
-    names = _names(basis, learn)
+    masks, phase = check_learn(basis, learn), _check_phase(basis, data, phase)
+    names = tuple(dict(masks))
     in_blocks = projection.works_in_blocks(basis, names, data) and background is None and not errors
     if not in_blocks and extent(*data.weights.shape) * basis.size > _MAX_ENTRIES:
         raise ValueError(
@@ -122,27 +135,26 @@ def _check_options(
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be like optax.adam(0.1), but got {describe(optimizer)}.")
     steps = (100 if optimizer is None else 1000) if steps is None else integer(steps, "steps", 0)
-    if errors and data.y.ndim > 1:
-        raise ValueError(
-            f"`errors=True` is for one row, but `y` has shape {jnp.shape(data.y)}. Use `jax.vmap`."
-        )
+    require_one_row(errors, data)
     axis, degree = (axis + 1) % data.y.ndim - 1, check_degree(background, data)
-    return Options(names, optimizer, steps, bool(progress), degree, bool(errors), axis)
+    return Options(masks, optimizer, steps, bool(progress), degree, bool(errors), phase, axis)
 
 
-def _names(basis: Basis, learn: Sequence[str]) -> Names:
-    wanted = {learn} if isinstance(learn, str) else set(learn)
-    wanted = wanted - {"lam"} | ({"center", "scale"} if "lam" in wanted else set())
-    for name in wanted - basis.leaves.keys():
-        advice = (
-            f" Build the basis with `{name}=0.0` to give it that leaf."
-            if name in basis.leaf_fields
-            else ""
-        )
+def _check_phase(basis: Basis, data: Samples, phase: Any) -> bool:
+    if not isinstance(phase, bool | np.bool_):
+        raise TypeError(f"`phase` must be True or False, but got {describe(phase)}.")
+    if not (phase or basis.is_lines):
         raise ValueError(
-            f"`learn` names {name!r}, but may name 'lam' or {[*basis.leaves]}.{advice}"
+            "`phase=False` needs a sum of lines: a real or causal `MultiPole` with each pole used "
+            "once, or a real `MalmquistTakenaka` or `FourierLaguerre` of size 2. But `basis` is a "
+            f"{'real ' * basis.real}{type(basis).__name__} of size {basis.size}."
         )
-    return tuple(name for name in basis.leaves if name in wanted)
+    if not (phase or _is_sum_of_lines(basis, data)):
+        raise ValueError(
+            "`phase=False` takes no `smoothing`, and needs some data, of a shape that is not "
+            "symbolic and with points × size at most 2²⁶."
+        )
+    return bool(phase)
 
 
 def _is_sum_of_lines(basis: Basis, data: Samples) -> bool:
@@ -176,6 +188,6 @@ def _fit(basis: Basis, data: Samples, options: Options) -> Fit:
 
     # The search for lines, the evidence and the errors need the whole table on each device.
     plain = options.degree is None and not options.errors and data.ridge is None
-    plain &= math.prod(basis.leaf_shape("center")) == 1
+    plain &= options.phase and math.prod(basis.leaf_shape("center")) == 1
     points = plain and projection.follows_from_wider(basis, options.names)
     return on_devices(local, basis, data, options.axis, around, points=points, rows=plain)

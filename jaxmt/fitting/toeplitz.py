@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 
 def suits(basis: Basis, data: Samples) -> bool:
     """Whether this method is tried at all."""
-    if not isinstance(basis, FastGram) or data.background is not None:
+    if not isinstance(basis, FastGram) or not (data.background is None and data.ridge is None):
         return False
     size, rows = basis.size, extent(*data.y.shape[:-1])
     large = data.points >= 4 * size and data.points * size**2 >= MIN_WORK
@@ -67,8 +67,6 @@ def _slope(basis: Basis, coeffs: Array) -> Array:
 
 def _gram(basis: FastGram, data: Samples) -> Array:
     matrix = data.across.sum(basis.gram(data.x, data.weights))
-    if data.ridge is not None:
-        return matrix + jnp.diag(data.ridge)
     if data.smoothing is None:
         return matrix
     return matrix - data.smoothing * bands.dense(basis.derivative(2))
@@ -79,8 +77,6 @@ def _defect(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
     values = basis.evaluate(coeffs, data.x)
     defect = basis.evaluate_adjoint(coeffs, data.x, (data.y - values) * data.weights)
     loss = data.across.sum((squared(data.y - values) * data.weights).sum(-1))
-    if data.ridge is not None:
-        return defect - data.ridge * coeffs, loss + (data.ridge * squared(coeffs)).sum(-1)
     if data.smoothing is None:
         return defect, loss
     slope, wide = _slope(basis, coeffs), basis.widened(1)
@@ -109,7 +105,7 @@ def _factor(gram: Array, data: Samples) -> _Factor:
         valid = jnp.isfinite(lower).all()
         return _Factor(jnp.where(valid, lower, identity * jnp.sqrt(norm)), ridge, norm, valid)
 
-    if size <= MAX_FACTORED and not (data.smoothing is None and data.ridge is None):
+    if size <= MAX_FACTORED and data.smoothing is not None:
         return with_ridge(0 * norm)  # the penalty decides what the data do not
     # A power of two stays constant as the arguments move, which the derivatives assume.
     damped = with_ridge(jnp.exp2(jnp.ceil(jnp.log2(32 * epsilon(gram.dtype) * norm))))
@@ -204,13 +200,11 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
 
     sizes = jnp.where(data.weights > 0, abs(lax.stop_gradient(data.y)), 0)
     heaviest, peaks = unit(data.weights)[0], unit(sizes)
-    weights, smoothing, ridge = jax.tree.map(
-        lambda part: part / heaviest, (data.weights, data.smoothing, data.ridge)
-    )
-    data = data._replace(y=data.y / peaks, weights=weights, smoothing=smoothing, ridge=ridge)
+    weights, smoothing = jax.tree.map(lambda part: part / heaviest, (data.weights, data.smoothing))
+    data = data._replace(y=data.y / peaks, weights=weights, smoothing=smoothing)
     factor = _factor(_gram(*lax.stop_gradient((basis, data))), data)
     coeffs, trusted = _refine(basis, data, factor)
-    if data.smoothing is None and data.ridge is None and basis.size <= MAX_FACTORED:
+    if data.smoothing is None and basis.size <= MAX_FACTORED:
         coeffs, trusted = _polish(basis, data, factor, coeffs, trusted)
     return coeffs * peaks, trusted if data.graded is None else trusted & ~data.graded
 

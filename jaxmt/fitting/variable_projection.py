@@ -15,7 +15,7 @@ from jaxmt.fitting.design import by_row, compress, design, rounding_ridge, witho
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul, pad_to, real_inner
 from jaxmt.kernels.descent import Model, Problem
-from jaxmt.measurements.options import Names
+from jaxmt.measurements.options import Names, Options
 from jaxmt.measurements.quality import resolution
 from jaxmt.measurements.samples import Samples
 
@@ -51,16 +51,21 @@ def keeps_coeffs(basis: Basis, names: Names, data: Samples) -> bool:
     return works_in_blocks(basis, names, data) and toeplitz.suits(basis, one_row)
 
 
-def problem(basis: AnyBasis, names: Names, data: Samples) -> Problem[AnyBasis]:
-    """The loss over these leaves, for data of norm 1."""
+def problem(basis: AnyBasis, options: Options, data: Samples) -> Problem[AnyBasis]:
+    """The loss over what is learnt, for data of norm 1."""
+    names, free = options.names, options.free
+
+    def model(basis: Basis) -> Model:
+        loss, gradient, curvature, extra = linearise(basis.cast(basis.dtype), names, data)
+        return Model(loss, gradient * free, curvature * np.outer(free, free), extra)
 
     def units(basis: Basis) -> Array:
         return jnp.concatenate([basis.step_unit(name).ravel() for name in names])
 
     return Problem(
         zero=no_step(basis, names),
-        model=lambda basis: linearise(basis.cast(basis.dtype), names, data),
-        move=lambda basis, step: move(basis, names, step),
+        model=model,
+        move=lambda basis, step: move(basis, names, step * free),
         units=units,
         floor=lambda basis, loss: resolution(loss, basis.size, basis.remoteness(), data.points),
         extra=basis.in_form(data.zeros(basis.size)) if keeps_coeffs(basis, names, data) else (),

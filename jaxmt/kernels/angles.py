@@ -95,3 +95,12 @@ def polar(x: Array, center: Array, scale: Array) -> tuple[Array, Array]:
     distance = jnp.where(finite_far, abs(jnp.where(finite_far, x, 0) - center), abs(scale))
     logarithm = jnp.log1p(t * t) / 2 + jnp.log(distance) - jnp.log(abs(scale))
     return jnp.where(far, jnp.where((x > center) == (scale > 0), 0.5, -0.5), turns(t)), logarithm
+
+
+def log_ratio(lower: Array, upper: Array, center: Array, scale: Array) -> Array:
+    """The change in the logarithm of `polar`, with all its digits where the limits are close."""
+    (a, far_a), (b, far_b) = (standardise(x, center, scale) for x in (lower, upper))
+    close = ~(far_a | far_b) & (abs(b - a) < 0.25 * (1 + abs(a)))
+    gap = (jnp.where(close, upper, 0) - jnp.where(close, lower, 0)) / scale
+    plain = polar(upper, center, scale)[1] - polar(lower, center, scale)[1]
+    return jnp.where(close, jnp.log1p(gap * (a + b) / (1 + a * a)) / 2, plain)

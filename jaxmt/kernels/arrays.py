@@ -87,7 +87,22 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def quotient(a: Array | float, b: Array) -> Array:
+def is_held(*trees: Any) -> bool:
+    """Whether this process can read every leaf now."""
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def in_numpy(tree: Any, dtype: DTypeLike = float) -> Any:
+    """The tree with its real and complex leaves on the host, in this precision."""
+    kinds = {"f": real_dtype(dtype), "c": complex_dtype(dtype)}
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: np.asarray(a, kinds.get(a.dtype.kind)), arrays)
+
+
+def quotient(a: AnyArray | float, b: AnyArray) -> Any:
     """a/b, or 0 where b is 0. Nothing is divided by 0, which `checkify` would report."""
     xp = namespace(a, b)
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
@@ -158,7 +173,7 @@ def pad_to(values: Array, length: int) -> Array:
 
 def interleave(even: Array, odd: Array) -> Array:
     """Alternate the entries of two arrays along the last axis."""
-    pairs = jnp.where(np.array([True, False]), even[..., None], odd[..., None])
+    pairs = namespace(even, odd).where(np.array([True, False]), even[..., None], odd[..., None])
     return pairs.reshape(*even.shape[:-1], 2 * even.shape[-1])
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from jaxmt.backend.loops import in_chunks
-from jaxmt.kernels.arrays import cast, horner, interval_of, matmul, pad
+from jaxmt.kernels.arrays import cast, interval_of, matmul, pad, quotient
 from jaxmt.kernels.oscillatory import legendre_waves
 
 
@@ -41,18 +41,42 @@ def interpolate(function: Callable[[Array, Array], Array], ends: Array) -> Panel
     return Panels(ends, matmul(values, cast(to_coeffs, ends.dtype)))
 
 
-def primitive(panels: Panels, x: Array) -> Array:
-    """The integral up to x of shape (points,). The function is 0 beyond the panels."""
+def integral(panels: Panels, lower: Array, upper: Array) -> Array:
+    """The integrals between limits of one rank, which broadcast. Beyond the panels it is 0.
+
+    No two primitives are subtracted, so a short piece keeps its digits beside large ones.
+    """
     ends, coeffs = panels
-    radii, order = jnp.diff(ends) / 2, coeffs.shape[-1]
+    lengths, limits = jnp.diff(ends), jnp.stack(jnp.broadcast_arrays(lower, upper))
+    limits = jnp.where(limits < ends[0], ends[0], jnp.where(limits > ends[-1], ends[-1], limits))
+    panel = interval_of(ends, limits)
+    # The way leaves the first panel by one of its ends, and enters the last by one.
+    step = jnp.sign(panel[1] - panel[0])
+    gate = panel + jnp.stack([step > 0, step < 0])
+    gate, stop = jnp.where(step == 0, 0, gate), jnp.where(step == 0, limits[1], ends[gate])
+
     # Powers are safe here, since the coefficients fall faster than Legendre's powers grow.
-    integrals = matmul(coeffs, cast(_primitives(order), x.dtype))
-    before = pad(jnp.cumsum(2 * radii * coeffs[..., 0], -1), 1, -1)
-    panel = interval_of(ends, x)
-    inside = jnp.where(x < ends[0], ends[0], jnp.where(x > ends[-1], ends[-1], x))
-    radius = radii[panel]
-    u = (inside - ends[panel]) / jnp.where(radius > 0, radius, 1) - 1
-    return before[..., panel] + radius * horner(jnp.unstack(integrals[..., panel, :], axis=-1), u)
+    powers = matmul(coeffs, cast(_primitives(coeffs.shape[-1]), ends.dtype))[..., panel, :]
+    u, v = (quotient(2 * (x - ends[panel]), lengths[panel]) - 1 for x in (limits, stop))
+    parts = _mean_slope(jnp.unstack(powers, axis=-1), u, v) * (stop - limits)
+
+    wholes = lengths * coeffs[..., 0]
+    sums = pad(jnp.cumsum(wholes, -1), 1, 0)
+    rounding = pad(jnp.cumsum(wholes - jnp.diff(sums), -1), 1, 0)
+    whole, rest, part = (
+        jnp.diff(both, axis=-limits.ndim).squeeze(-limits.ndim)
+        for both in (sums[..., gate], rounding[..., gate], parts)
+    )
+    return whole + rest - part
+
+
+def _mean_slope(powers: Sequence[Array], u: Array, v: Array) -> Array:
+    """(p(v) − p(u))/(v − u), by Horner's rule on the quotient."""
+    value = slope = powers[-1]
+    for power in reversed(powers[1:-1]):
+        value = value * u + power
+        slope = slope * v + value
+    return slope
 
 
 @functools.cache

@@ -6,57 +6,79 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt.backend.progress import Report
+from jaxmt.kernels.arrays import quotient
 from jaxmt.kernels.descent import descend
 from jaxmt.lines import model
 from jaxmt.lines.model import Remains, Terms
 from jaxmt.lines.search import best_addition, resolvable
 from jaxmt.lines.table import Table
+from jaxmt.measurements.doubts import PLAIN, local_mean, structure
 
-_PATIENCE = 3  # Lines to try past the best count so far.
+_PATIENCE = 3  # Lines to try past the best count so far, if the rest looks like noise.
 
 
 class Found(NamedTuple):
-    """Lines in the units of the table's rows, each row's squared residual, and their score."""
+    """Lines and their residual in the units of the table's rows, and their score."""
 
     poles: Any
     heights: Any
-    squares: Any
+    residual: Any
     misfit: Any
-    """The squares, and those of the data's rounding."""
+    """Each row's squared residual, and that of the data's rounding."""
     score: float
+
+
+def _counts(table: Table) -> Any:
+    return (1 + table.causal) * table.used.sum(-1, keepdims=True) - table.background.shape[1]
+
+
+def levelled(table: Table, poles: Any, misfit: Any) -> tuple[Table, Terms, Any]:
+    """Rows over their noise, a ridge that expects heights like the peak, and that noise."""
+    unit, used = np.sqrt(misfit / _counts(table)), np.ones(poles.shape, bool)
+    heights = table.rows / table.root[:, None] * np.tile(table.used, 1 + table.causal)[:, None]
+    ridge = 1 / max((abs(heights).max(-1) / unit).max() ** 2, 1e-300)
+    return table.over(unit[..., None]), Terms(False, used, used[0], ridge), unit[..., None]
+
+
+def has_structure(found: Found) -> bool:
+    """Whether the residual is above the data's rounding, and plainly not noise."""
+    above = (found.residual**2).sum(-1) > found.misfit / 2
+    return structure((found.residual / found.misfit[..., None] ** 0.5)[above]) > PLAIN
+
+
+def _loudness(old: Found, new: Found) -> float:
+    """The variance of the noise where the fit has changed, over the mean. At least 1.
+
+    Noise is often largest on a peak, where a line could otherwise pay for itself by fitting it.
+    """
+    before, after = (found.residual / new.misfit[..., None] ** 0.5 for found in (old, new))
+    steps = np.diff(after, append=after[..., -2:-1]) ** 2 / 2
+    local = local_mean(steps) * after.shape[-1]
+    change = (after - before) ** 2
+    return max(float(quotient((local * change).sum(), change.sum())), 1)
 
 
 def search(table: Table, limit: int, noise: float, report: Report) -> Found:
     """Add lines while the information criterion falls. `noise` is the data's relative rounding."""
-    counts = (1 + table.causal) * table.used.sum(-1, keepdims=True) - table.background.shape[1]
-    total, rows = (table.rows**2).sum(-1), math.prod(table.rows.shape[:2])
+    counts, total, rows = _counts(table), (table.rows**2).sum(-1), math.prod(table.rows.shape[:2])
     floor = max(noise, 1e-13) ** 2 * total + np.finfo(float).tiny ** 0.5
     numbers = counts.sum() * table.rows.shape[1]
-    peaks = abs(
-        table.rows / table.root[:, None] * np.tile(table.used, 1 + table.causal)[:, None]
-    ).max(-1)
+    limit = min(limit, int(counts.min() - 1) // 4) if total.any() else 0
 
-    def judge(poles: Any, remains: Remains, unit: Any) -> Found:
-        squares, count = ((remains.residual * unit) ** 2).sum(-1), poles.shape[1]
+    def score(count: int, misfit: Any) -> float:
         free = count * (2 + 2 * rows)
         # Beyond Schwarz's price: the search tries many places, and few data flatter a fit.
         price = (free * math.log(numbers) + 6 * count) * numbers / (numbers - free / 2)
-        score = (counts * np.log(squares + floor)).sum() + price
-        return Found(poles, remains.heights * unit, squares, squares + floor, score)
+        return (counts * np.log(misfit)).sum() + price
 
-    def levelled(poles: Any, misfit: Any) -> tuple[Table, Terms, Any]:
-        """Rows over their noise, a ridge that expects heights like the peak, and that noise."""
-        unit = np.sqrt(misfit / counts)
-        ridge, used = 1 / max((peaks / unit).max() ** 2, 1e-300), np.ones(poles.shape, bool)
-        return (
-            table.over(unit[..., None]),
-            Terms(False, used, used[0], ridge),
-            unit[..., None],
-        )
+    def judge(poles: Any, remains: Remains, unit: Any) -> Found:
+        residual = remains.residual * unit
+        misfit = (residual**2).sum(-1) + floor
+        return Found(poles, remains.heights * unit, residual, misfit, score(poles.shape[1], misfit))
 
     def refined(poles: Any, misfit: Any, gain: float) -> Found:
         """Descend until a step gains little beside the noise, or beside the earlier steps."""
-        level, terms, unit = levelled(poles, misfit)
+        level, terms, unit = levelled(table, poles, misfit)
         first = model.linearise(level, terms, poles).loss
 
         def enough(_: Any, loss: Any) -> Any:
@@ -68,16 +90,27 @@ def search(table: Table, limit: int, noise: float, report: Report) -> Found:
         biased = np.log(misfit / found.misfit).mean() > 1  # by a ridge for the larger misfit
         return refined(found.poles, found.misfit, gain) if biased else found
 
+    def one_more(found: Found) -> Found:
+        level, terms, _ = levelled(table, found.poles, found.misfit)
+        remains = model.no_lines(level, 0)
+        if found.poles.size:
+            remains = model.linearise(level, terms, found.poles).extra
+        new = best_addition(level, terms, found.poles, remains, 8)
+        return refined(np.column_stack([found.poles, new]), found.misfit, 0.1)
+
+    def is_promising(now: Found, best: Found) -> bool:
+        """Lines that are still missing pass for noise, so each gains little until the last few."""
+        count, past = now.poles.shape[1], now.poles.shape[1] - best.poles.shape[1]
+        if past < _PATIENCE:
+            return True
+        hoped = now.misfit - (best.misfit - now.misfit) * (limit - count) / past
+        return score(limit, np.maximum(hoped, floor)) < best.score and has_structure(now)
+
     best = now = judge(np.zeros((2, 0)), model.no_lines(table, 0), 1)
-    limit = min(limit, int(counts.min() - 1) // 4) if total.any() else 0
-    while now.poles.shape[1] < min(limit, best.poles.shape[1] + _PATIENCE):
+    while now.poles.shape[1] < limit and is_promising(now, best):
         report(now.poles.shape[1] / limit)
-        level, terms, _ = levelled(now.poles, now.misfit)
-        lines = now.poles.size
-        remains = (
-            model.linearise(level, terms, now.poles).extra if lines else model.no_lines(level, 0)
-        )
-        new = best_addition(level, terms, now.poles, remains, 8)
-        now = refined(np.column_stack([now.poles, new]), now.misfit, 0.5)
-        best = min(best, now, key=lambda found: found.score)
+        now = one_more(now)
+        gain = (counts * np.log(best.misfit / now.misfit)).sum()
+        if now.score + gain * (1 - 1 / _loudness(best, now)) < best.score:
+            best = now
     return refined(best.poles, best.misfit, 1e-3) if best.poles.size else best

@@ -2,35 +2,25 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxmt.backend.progress import finish, reporter, silent
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.fourier_laguerre import ALPHA
-from jaxmt.kernels import descent
-from jaxmt.kernels.arrays import AnyArray, complex_dtype, powers_of_i, quotient, real_dtype
-from jaxmt.kernels.connection import first_height, first_height_rate
+from jaxmt.kernels import descent, residues
+from jaxmt.kernels.arrays import AnyArray, in_numpy, quotient
 from jaxmt.kernels.descent import Model
 from jaxmt.kernels.drivers import driver
 from jaxmt.lines import model, search, shapes
 from jaxmt.lines.model import Terms
+from jaxmt.lines.scatter import scatter
 from jaxmt.lines.table import Table, tabulate
 from jaxmt.measurements import quality
-from jaxmt.measurements.checks import warn_if_wild
 from jaxmt.measurements.options import Options
 from jaxmt.measurements.result import Covariance, Fit
 from jaxmt.measurements.samples import Samples, masked, moments, normalised, tempered
-
-
-def _poles(basis: Basis) -> Array:
-    center, scale, *alpha = (leaf.ravel() for leaf in basis.leaves.values())
-    return driver(basis).xp.stack([center, abs(scale), *alpha])
 
 
 def _sign(basis: Basis) -> Array:
@@ -89,52 +79,56 @@ def _at_minimum(
     """The linear fit at these poles. With a `zero` step, they have the derivatives of a minimum."""
 
     def slope(step: Array, both: tuple[Table, Array]) -> Array:
-        return model.linearise(both[0], terms, shapes.moved(both[1], step)).gradient
+        moved = shapes.moved(both[1], step * terms.free.ravel())
+        return model.linearise(both[0], terms, moved).gradient
 
     if zero is not None:
         poles = shapes.moved(poles, descent.step_to_minimum(slope, zero, (table, poles)))
-    functions = shapes.weighted(table, poles, True, terms.used)[0]
+    functions = shapes.weighted(table, poles, terms.chained, terms.used)[0]
     return _Solution(poles, *model.solve(table, functions, eased))
 
 
 def _minimise(
     table: Table,
     given: Array,
-    learnt: np.ndarray,
+    terms: Terms,
     eased: Array | None,
     options: Options,
     dtype: np.dtype,
 ) -> tuple[_Solution, Array]:
     """The fit, with its poles rounded to `dtype`, and whether it is a minimum."""
-    xp, count = driver(table).xp, given.shape[1]
-    terms = Terms(True, learnt[: 2 + learnt[2:].any()], np.ones(count, bool))
+    xp, free = driver(table).xp, terms.free
     finished = functools.partial(_at_minimum, terms)
-    if not learnt.any():
+    if not free.any():
         return finished(table, given, eased, None), xp.asarray(True)
     best, found, minimum = _learn(table, given, terms, options)
+    learnt = np.pad(free, [(0, len(given) - len(free)), (0, 0)])
     poles = xp.where(learnt, best.astype(dtype), given)
     if xp is np:
         return finished(table, poles, eased, None), minimum
     arguments: Any = table, poles, eased, np.zeros(terms.free.size, dtype) + (found.loss < 0)
     if eased is not None:
         return finished(*arguments), minimum
-    known = _Solution(poles, found.extra.heights, found.loss, found.loss)
+    one = xp.where(xp.isfinite(found.loss), 1, np.nan)  # Invalid data leave the blank model.
+    known = _Solution(poles, found.extra.heights * one, found.loss * one, found.loss * one)
     return descent.already_known(finished, known, *arguments), minimum
 
 
-def _norms(basis: Basis, poles: Array) -> Array:
-    """The coefficient of each chained function that has height 1."""
-    peak = first_height(poles[2]) if len(poles) == 3 else 1 / math.sqrt(math.pi)
-    return poles[1] ** 0.5 / peak / basis.mode_weight
+def _coeffs(
+    basis: Basis, chained: bool, poles: Array, heights: Array, moves: Array | None = None
+) -> Array:
+    """The coefficients for complex heights, or how they change with `moves` of the poles.
 
-
-def _coeffs(basis: Basis, poles: Array, heights: Array) -> Array:
-    """The chained functions are the basis's own, but for their norms and phases."""
-    xp, phases = driver(poles).xp, powers_of_i(-np.arange(poles.shape[1]), np)
-    modes = _mirrored(heights, basis) * phases.astype(heights.dtype) * _norms(basis, poles)
-    if basis.causal:
-        return modes
-    return xp.stack([modes.real, -modes.imag], -1).reshape(*modes.shape[:-1], basis.size)
+    Chained functions are the basis's own modes, but for their norms and phases.
+    """
+    xp, heights = driver(poles).xp, _mirrored(heights, basis)
+    if chained:
+        change = 1 if moves is None else -residues.peak_change(poles, moves)
+        return basis.from_modes(heights * change / residues.peaks(poles) / basis.mode_weight)
+    signs = xp.where(np.c_[[False, True]], _sign(basis), 1)
+    moves = None if moves is None else moves * signs
+    modes = residues.modes_of_lines(poles * signs, heights, moves)
+    return basis.from_modes(modes / basis.mode_weight)
 
 
 def _leaves(basis: Basis, poles: Array) -> dict[str, Array]:
@@ -144,32 +138,6 @@ def _leaves(basis: Basis, poles: Array) -> dict[str, Array]:
     return {
         name: row.reshape(row.shape[:-1] + basis.leaf_shape(name)) for name, row in rows.items()
     }
-
-
-def _covariance(
-    basis: Basis, table: Table, data: Samples, solution: _Solution, learnt: np.ndarray
-) -> Covariance:
-    """That of one row, in the units of the table. The background is free."""
-    run, (poles, heights, _, squares) = driver(table), solution
-    xp, count, terms = run.xp, poles.shape[1], table.background.shape[1]
-    lines, chosen = model.complex_heights(heights[0, 0], count), np.flatnonzero(learnt)
-    by_heights = shapes.weighted(table, poles, True, np.ones(count, bool))[0][0, : 2 * count]
-    by_poles = shapes.slopes(table, poles, lines)[chosen]
-    slopes = xp.concatenate([table.background[0], by_poles, by_heights])
-    kinds = 1 + (data.y.dtype.kind == "c")
-    changes = quality.deviations(
-        slopes, kinds * len(data.x), kinds * (data.weights > 0).sum(), squares
-    )
-
-    steps, parts = xp.split(changes[terms:, terms:], [len(chosen)], 1)
-    places = np.where(learnt, learnt.cumsum().reshape(learnt.shape), 0)
-    steps = xp.pad(steps, [(0, 0), (1, 0)])[:, places]  # 0 for what is not learnt
-    units, growth = [poles[1], poles[1]], steps[:, 1] / 2  # of the norms
-    if len(poles) == 3:
-        units.append(ALPHA.rate(poles[2]))
-        growth = growth - steps[:, 2] * units[2] * first_height_rate(poles[2])
-    by_lines = model.complex_heights(parts, count) + lines * growth
-    return Covariance(_leaves(basis, steps * xp.stack(units)), _coeffs(basis, poles, by_lines))
 
 
 def _easing(given: Samples, eased: Samples, causal: bool) -> Array | None:
@@ -183,54 +151,60 @@ def _easing(given: Samples, eased: Samples, causal: bool) -> Array | None:
 
 def fit_lines(basis: Basis, given: Samples, options: Options, dtype: np.dtype) -> Fit:
     """The fit, by the driver that the arrays belong to. The poles are rounded to `dtype`."""
-    run, given, start = driver(given), masked(given), _poles(basis)
+    run, given, start = driver(given), masked(given), basis.poles()
     xp, count, batch = run.xp, start.shape[1], given.y.shape[:-1]
-    learnt = np.array([[name in options.names] * count for name in basis.leaves])
-    eased = tempered(given, basis.size + int(learnt.sum()) + options.terms)
+    start = xp.where(np.arange(len(start))[:, None] == 1, abs(start), start)
+    free = np.stack([options.learnt(basis, name).ravel() for name in basis.leaves])
+    terms = Terms(options.phase or count == 1, free[: 2 + free[2:].any()], np.ones(count, bool))
+
+    eased = tempered(given, basis.size + int(free.sum()) + options.terms)
     data, heaviest, peak = normalised(eased)
-    table, polynomials = tabulate(data, options.degree, _sign(basis) if basis.causal else None)
+    side = _sign(basis) if basis.causal else None
+    table, polynomials = tabulate(data, options.degree, side, phase=options.phase)
     left = run.frozen((table.rows**2).sum())  # by the background. The loss is measured against it.
     unit = xp.where(left > 0, left, 1) ** 0.5
     table, scale = table.over(unit), unit * peak
 
     easing = _easing(given, eased, basis.causal)
-    solution, converged = _minimise(table, start, learnt, easing, options, dtype)
-    lines = model.complex_heights(solution.heights, count).reshape(*batch, count)
-    coeffs = _coeffs(basis, solution.poles, lines) * scale
-    converged &= xp.isfinite(coeffs).all()  # the loss itself may overflow
+    (poles, heights, loss, squares), converged = _minimise(
+        table, start, terms, easing, options, dtype
+    )
+    leaves = _leaves(basis, poles)
+    basis = basis.with_fields(**{name: leaves[name] for name in options.names})
     if options.names:
-        baseline = (left if polynomials else quality.about_mean(data)) / unit**2
-        converged &= quality.explains(
-            data, solution.squares, baseline, basis.size, int(learnt.sum())
-        )
+        baseline = left if polynomials else quality.about_mean(data)
+        losses = squares * unit**2, baseline, quality.rounding_loss(data, dtype)
+        converged &= quality.is_found(basis, data, losses, options)
 
+    def coeffs_of(heights: Array, moves: Array | None = None) -> Array:
+        lines = model.complex_heights(table, heights, count)
+        return _coeffs(basis, terms.chained, poles, lines, moves) * scale
+
+    def polynomial_of(shares: Array) -> Array:
+        return (_mirrored(shares, basis) if basis.causal else shares) * peak
+
+    coeffs = coeffs_of(heights).reshape(*batch, basis.size)
+    converged &= xp.isfinite(coeffs).all()  # the loss itself may overflow
     extras: dict[str, Any] = {"axis": options.axis}
     if polynomials:
-        terms = polynomials.coeffs(solution.heights[..., 2 * count :] * unit) * peak
-        terms = (_mirrored(terms, basis) if basis.causal else terms).reshape(*batch, -1)
+        shares = polynomials.coeffs(heights[..., table.parts * count :] * unit)
         extras["background"] = dataclasses.replace(
-            polynomials.blank, coeffs=terms, axis=options.axis
+            polynomials.blank, coeffs=polynomial_of(shares).reshape(*batch, -1), axis=options.axis
         )
     if options.errors:
-        leaves, changes = _covariance(basis, table, data, solution, learnt)
-        extras["covariance"] = Covariance(leaves, changes * scale)
-    leaves = _leaves(basis, solution.poles)
-    basis = basis.with_fields(**{name: leaves[name] for name in options.names})
-    loss = solution.loss * (scale * heaviest**0.5) ** 2
+        noise = squares, None if data.noise is None else data.noise / unit
+        moves, more = scatter(table, terms, poles, heights[0], data, noise)
+        changes = [coeffs_of(more[:, 0]) + coeffs_of(heights[0, 0], moves)]
+        if polynomials:
+            shares = polynomials.change(more[:, 0, table.parts * count :] * unit)
+            changes.append(polynomial_of(shares))
+        extras["covariance"] = Covariance(_leaves(basis, moves), xp.hstack(changes))
+    loss = loss * (scale * heaviest**0.5 / (1 if given.noise is None else given.noise)) ** 2
     return Fit(basis, xp.moveaxis(coeffs, -1, options.axis), loss, converged).with_extras(**extras)
 
 
 def fit_lines_on_host(basis: Basis, data: Samples, options: Options) -> Fit:
     """`fit_lines` of NumPy arrays, worked in double precision. The result is in NumPy too."""
-
-    def in_precision(dtype: DTypeLike, tree: Any) -> Any:
-        kinds = {"f": real_dtype(dtype), "c": complex_dtype(dtype), "b": np.dtype(bool)}
-        return jax.tree.map(lambda leaf: np.asarray(leaf, kinds[leaf.dtype.kind]), tree)
-
     with np.errstate(all="ignore"):
-        wide, rows = in_precision(float, (basis, data))
-        result = fit_lines(wide, rows, options, basis.dtype)
-        sizes = np.moveaxis(np.abs(result.coeffs), options.axis, -1)
-        heights = sizes / _norms(basis, _poles(result.basis)).repeat(1 + basis.real)
-        warn_if_wild(heights.max(-1), data)
-        return in_precision(basis.dtype, result)
+        result = fit_lines(in_numpy(basis), in_numpy(data), options, basis.dtype)
+        return in_numpy(result, basis.dtype)

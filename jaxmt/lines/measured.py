@@ -4,15 +4,16 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmt.bases.multi_pole import MultiPole
-from jaxmt.kernels.arrays import cast, powers_of_i
-from jaxmt.lines.count import Found
+from jaxmt.kernels.arrays import complex_dtype, in_numpy, interleave
+from jaxmt.kernels.residues import modes_of_lines
+from jaxmt.lines.count import Found, levelled
 from jaxmt.lines.model import complex_heights
+from jaxmt.lines.scatter import Changes, scatter
 from jaxmt.lines.table import Polynomials, Table, tabulate
-from jaxmt.measurements.result import Fit
+from jaxmt.measurements.result import Covariance, Fit
 from jaxmt.measurements.samples import Samples
 
 
@@ -22,9 +23,8 @@ class Measurements:
     A `side` is the sign of σ for causal data, and None for others. Complex data are then two rows.
     """
 
-    def __init__(
-        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, mirror: int, degree: int | None
-    ) -> None:
+    def __init__(self, data: Samples, mirror: int, degree: int | None) -> None:
+        x, y, weights = map(np.asarray, data[:3])
         groups, self.batch = math.prod(weights.shape[:-1]), y.shape[:-1]
         self.mirror, self.degree = mirror, degree
         weights = weights.reshape(groups, len(x)).astype(float)
@@ -45,89 +45,113 @@ class Measurements:
         y = y.astype(np.result_type(y, float))
         self.peak = np.where(y.any(-1), abs(y).max(-1), 1)[..., None]
         self.y, self.heaviest = y / self.peak, weights.max(-1, keepdims=True)
-        self.root = np.sqrt(weights / self.heaviest)
+        self.weights, self.sigma = weights / self.heaviest, in_numpy(data.noise)
+
+    @property
+    def samples(self) -> Samples:
+        """The same as data on the host."""
+        parts: Any = self.x, self.y, self.weights, None
+        return Samples(*parts)
 
     def table(self, side: int | None) -> tuple[Table, Polynomials | None]:
         """The data for the search."""
-        data: Any = self.x, self.y, self.root**2, None
-        return tabulate(Samples(*data), self.degree, side, self.mirror)
+        return tabulate(self.samples, self.degree, side, self.mirror)
 
     def unexplained(self, found: Found) -> float:
         """The norm of the residual over that of the data less their background."""
         return math.sqrt(found.misfit.sum() / max((self.table(1)[0].rows ** 2).sum(), 1e-300))
 
-    def decays(self, found: Found) -> bool:
-        """False if a row levels off at an end, or fails to fall at both, well above its noise."""
-        noise = np.sqrt(found.misfit.reshape(len(self.y), -1, self.y.shape[1]).sum(1) / len(self.x))
-        # With parity the range is mirrored, so the bands are those of the upper end alone.
-        inward = [(self.x[-1] - self.x), (self.x - self.x[0])][: 2 - abs(self.mirror)]
-        stays, level = [], []
-        for depth in np.array(inward) / np.ptp(self.x):
-            bands = [(depth <= 0.08), (depth > 0.16) & (depth <= 0.3)]
-            weights = np.array(bands)[:, None, None] * self.root[:, None] ** 2
-            total = np.maximum(weights.sum(-1), 1e-300)
-            outer, inner = (weights * self.y).sum(-1) / total
-            clear = abs(outer) > np.maximum(0.01, 5 * noise / np.sqrt(total[0]))
-            stays.append(clear & (abs(outer) > 0.7 * abs(inner)))
-            level.append(clear & (abs(outer - inner) < 0.1 * abs(outer)))
-        return not (np.any(level) or (len(stays) == 2 and (stays[0] & stays[1]).any()))
-
-    def _lines(self, found: Found, side: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """All poles in order of their centres, and the complex heights of each real row."""
-        lam = found.poles[0] + 1j * found.poles[1]
-        heights = np.asarray(complex_heights(found.heights, len(lam)))
-        if not len(lam):  # A basis needs a pole, so take one as wide as the table.
-            low, high = -self.x[-1] if self.mirror else self.x[0], self.x[-1]
-            lam, heights = np.array([low + (1 + 1j) * (high - low) / 2]), heights.sum(-1)[..., None]
-        elif self.mirror:
-            lam = np.append(lam, -lam.conj())
-            heights = np.dstack([heights, self.mirror * heights.conj()])
-        order = np.argsort(lam.real, kind="stable")
-        lam, heights = lam[order], heights[..., order]
-        return (lam.conj(), heights.conj()) if side == -1 else (lam, heights)
-
-    def _in_rows_of_y(self, parts: np.ndarray) -> np.ndarray:
-        return parts.reshape(*self.batch, -1) * self.peak.reshape(*self.batch, 1)
-
-    def result(self, found: Found, side: int | None, dtype: np.dtype, axis: int) -> Fit[MultiPole]:
-        """The lines as an expansion in the precision of `dtype`, and the background."""
-        lam, heights = self._lines(found, side)
-        lam, real = lam.astype(np.result_type(dtype, np.complex64)), not np.iscomplexobj(self.y)
-        modes = np.pad(_modes(lam.astype(complex), heights), [(0, 0), (0, 0), (0, 2 * len(lam))])
-        if real:
-            coeffs = np.stack([modes.real, -modes.imag], -1) / math.sqrt(2)
-        elif side:
-            coeffs = modes
-        else:  # f = Re a + i·Re b, and conj φₙ = i·φ₋ₙ₋₁.
-            a, b = np.split(modes, 2, 1)
-            coeffs = np.dstack([1j * (a - 1j * b).conj()[..., ::-1], a + 1j * b]) / 2
-        coeffs = np.moveaxis(self._in_rows_of_y(coeffs), -1, axis)
-
-        squares = found.squares.reshape(len(self.y), -1, self.y.shape[1]).sum(1)
-        loss = (squares * self.peak[..., 0] ** 2 * self.heaviest).sum()
-        basis = MultiPole(coeffs.shape[axis], lam, real=real, causal=bool(side))
-        with np.errstate(over="ignore"):
-            numbers = cast(coeffs, dtype), cast(np.asarray(loss), dtype)
-        result = Fit(basis, *numbers, jax.device_put(np.bool_(found.poles.size > 0)))
-        return result.with_extras(**self._background(found, side, dtype, axis))
-
-    def _background(self, found: Found, side: int | None, dtype: np.dtype, axis: int) -> dict:
-        if not (polynomials := self.table(side)[1]):
-            return {}
-        terms: Any = np.asarray(polynomials.coeffs(found.heights[..., found.poles.size :]))
+    def _joined(self, parts: Any, side: int | None) -> Any:
+        """Rows of y from real rows along axis −2, two of which may hold a complex one."""
         if side is None and np.iscomplexobj(self.y):
-            terms = np.split(terms, 2, 1)[0] + 1j * np.split(terms, 2, 1)[1]
-        terms = self._in_rows_of_y(terms.conj() if side == -1 else terms)
-        background = dataclasses.replace(polynomials.blank, coeffs=terms, axis=axis)
-        return {"background": jax.tree.map(lambda leaf: cast(np.asarray(leaf), dtype), background)}
+            real, imag = np.split(parts, 2, -2)
+            return real + 1j * imag
+        return parts
 
+    def _with_images(self, poles: Any, heights: Any, side: int | None) -> tuple[Any, Any]:
+        """All poles on their side of the axis, and their heights. This is linear."""
+        if self.mirror:
+            poles = np.concatenate([poles, poles * np.c_[[-1, 1]]], -1)
+            heights = np.concatenate([heights, self.mirror * heights.conj()], -1)
+        return (poles * np.c_[[1, -1]], heights.conj()) if side == -1 else (poles, heights)
 
-def _modes(poles: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """A line is a reproducing kernel: its share of φₙ is 2π|σ| times conj φₙ at its λ."""
-    lines = poles.imag[:, None] / (poles.imag[:, None] - 1j * (poles - poles.real[:, None]))
-    before, widths = (
-        np.cumprod(np.vstack([np.ones(len(poles)), 2 * lines[:-1] - 1]), 0),
-        abs(poles.imag),
-    )
-    functions = before * lines * (powers_of_i(np.arange(len(poles)), np) / np.sqrt(widths))[:, None]
-    return (2 * math.sqrt(math.pi) * widths * heights) @ functions.conj().T
+    def _coeffs(self, modes: Any, side: int | None) -> Any:
+        """From each real row's first round of modes, with two spare rounds."""
+        modes = np.concatenate([modes, 0 * modes, 0 * modes], -1)
+        if side:
+            return modes
+        if not np.iscomplexobj(self.y):
+            return interleave(modes.real, -modes.imag) / math.sqrt(2)
+        a, b = np.split(modes, 2, -2)  # f = Re a + i·Re b, and conj φₙ = i·φ₋ₙ₋₁.
+        return np.concatenate([1j * (a - 1j * b).conj()[..., ::-1], a + 1j * b], -1) / 2
+
+    def _changes(self, found: Found, side: int | None) -> Changes:
+        """The scatter of one row's lines. Both parts of complex data have the same noise."""
+        misfit = np.full_like(found.misfit, found.misfit.mean())
+        level, terms, unit = levelled(self.table(side)[0], found.poles, misfit)
+        unit, to_table = unit.flat[0], self.peak.flat[0] * self.heaviest.flat[0] ** 0.5
+        sigma = None if self.sigma is None else self.sigma / to_table / unit
+        noise = (found.residual**2).sum() / unit**2, sigma
+        moves, more = scatter(
+            level, terms, found.poles, found.heights[0] / unit, self.samples, noise
+        )
+        return Changes(moves, more * unit)
+
+    def result(
+        self, found: Found, side: int | None, errors: bool, dtype: np.dtype, axis: int
+    ) -> Fit[MultiPole]:
+        """The lines as an expansion in the precision of `dtype`, and the background, in NumPy."""
+        (table, polynomials), converged = self.table(side), found.poles.size > 0
+        if not converged:  # A basis needs a pole, so take one as wide as the table.
+            low, high = self.x[0], self.x[-1]
+            poles = np.c_[[(low + high) / 2, (high - low) / 2]]
+            found = found._replace(
+                poles=poles, heights=np.pad(found.heights, [(0, 0)] * 2 + [(2, 0)])
+            )
+        count = found.poles.shape[1]
+
+        def lines(poles: Any, heights: Any) -> tuple[Any, Any]:
+            """In order of their centres."""
+            poles, heights = self._with_images(poles, complex_heights(table, heights, count), side)
+            return poles[..., order], heights[..., order]
+
+        def polynomial(terms: Any) -> Any:
+            return self._joined(terms.conj() if side == -1 else terms, side)
+
+        order = np.argsort(self._with_images(found.poles, found.heights, side)[0][0], kind="stable")
+        poles, heights = lines(found.poles.astype(dtype).astype(float), found.heights)
+        coeffs = self._coeffs(modes_of_lines(poles, heights), side) * self.peak
+        coeffs = np.moveaxis(coeffs.reshape(*self.batch, -1), -1, axis)
+        lam = (poles[0] + 1j * poles[1]).astype(complex_dtype(dtype))
+        real = not np.iscomplexobj(self.y)
+        basis = MultiPole(coeffs.shape[axis], lam, real=real, causal=bool(side))
+
+        extras: dict[str, Any] = {"axis": axis}
+        if polynomials:
+            terms = polynomial(polynomials.coeffs(found.heights[..., 2 * count :])) * self.peak
+            extras["background"] = dataclasses.replace(
+                polynomials.blank, coeffs=terms.reshape(*self.batch, -1), axis=axis
+            )
+        if errors:
+            changes = self._changes(found, side)
+            moves, more = lines(*changes)
+            modes = modes_of_lines(poles, more) + modes_of_lines(poles, heights[0], moves[:, None])
+            parts = [self._coeffs(modes, side)]
+            if polynomials:
+                parts.append(polynomial(polynomials.change(changes.heights[..., 2 * count :])))
+            leaves = {"center": moves[:, 0], "scale": moves[:, 1]}
+            extras["covariance"] = Covariance(leaves, np.dstack(parts)[:, 0] * self.peak[0, 0])
+
+        squares = (found.residual**2).sum(-1).reshape(len(self.y), -1, self.y.shape[1]).sum(1)
+        units = self.peak[..., 0] * self.heaviest**0.5 / (1 if self.sigma is None else self.sigma)
+        loss = (squares * units**2).sum()
+        with np.errstate(over="ignore"):
+            numbers: Any = basis, coeffs, loss, np.bool_(converged)
+            return in_numpy(Fit(*numbers).with_extras(**extras), dtype)
+
+    def lines(self, found: Found, side: int | None, x: Any) -> Any:
+        """Each row's sum of lines at x, over its peak."""
+        heights = complex_heights(self.table(side)[0], found.heights, found.poles.shape[1])
+        poles, heights = self._with_images(found.poles, heights, side)
+        values = heights @ (1 / (1 - 1j * (x - poles[0][:, None]) / poles[1][:, None]))
+        return (values if side else self._joined(values.real, side)).reshape(-1, len(x))

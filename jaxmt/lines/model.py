@@ -1,6 +1,6 @@
 """The loss of a sum of lines as a function of the poles alone, with the heights eliminated.
 
-Heights are real numbers: the real parts, the imaginary parts, then the background's shares.
+Heights are real numbers: the real parts, any imaginary parts, then the background's shares.
 They come from normal equations, corrected once by the true residual.
 """
 
@@ -44,9 +44,10 @@ class Remains(NamedTuple):
     """That of the Gram matrix of the functions, with its ridge."""
 
 
-def complex_heights(heights: Array, count: int) -> Array:
+def complex_heights(table: Table, heights: Array, count: int) -> Array:
     """Those of the lines."""
-    return driver(heights).complex(heights[..., :count], heights[..., count : 2 * count])
+    real = heights[..., :count]
+    return driver(real).complex(real, heights[..., count : 2 * count] if table.phase else 0 * real)
 
 
 def linearise(table: Table, terms: Terms, poles: Array) -> Model:
@@ -60,7 +61,7 @@ def linearise(table: Table, terms: Terms, poles: Array) -> Model:
         [(functions, functions), (table.rows, functions), (beyond, functions), (beyond, beyond)]
     )
     size = gram.shape[-1]
-    ridge = (np.arange(size) < 2 * count).astype(gram.dtype) * terms.ridge
+    ridge = (np.arange(size) < table.parts * count).astype(gram.dtype) * terms.ridge
     whitener = run.whitener(gram + np.eye(size, dtype=gram.dtype) * ridge)
     heights = run.matmul(run.dot(targets, whitener), whitener)
 
@@ -71,7 +72,7 @@ def linearise(table: Table, terms: Terms, poles: Array) -> Model:
     loss = misfit.sum() + (ridge * heights**2 - missed**2).sum()
     heights, outside = heights + run.matmul(missed, whitener), outside - run.dot(missed, within)
 
-    lines = complex_heights(heights, count)
+    lines = complex_heights(table, heights, count)
     factors = shapes.leverage(poles, lines, terms.used, terms.chained)[..., :kinds, :]
     gradient, curvature = _in_steps(factors, outside, outer - run.dot(within, within))
     if not terms.chained:  # the part of a stretch that stays in the span
@@ -114,7 +115,7 @@ def problem(table: Table, terms: Terms, floor: Callable[[Array, Array], Array]) 
 
 def no_lines(table: Table, count: int) -> Remains:
     """What remains while none of so many lines is used."""
-    size = 2 * count + table.background.shape[1]
+    size = table.parts * count + table.background.shape[1]
     heights = driver(table).xp.zeros((*table.rows.shape[:2], size), table.rows.dtype)
     eye = np.broadcast_to(np.eye(size, dtype=heights.dtype), (len(heights), size, size))
     return Remains(heights, table.rows, eye)

@@ -74,7 +74,7 @@ def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, ea
     run, others = driver(table), _candidates(table, remains.residual, each)
     xp, count = run.xp, others.shape[1]
     old = shapes.weighted(table, poles, terms.chained, terms.used)[0]
-    bare = dataclasses.replace(table, background=table.background[:, :0])
+    bare = dataclasses.replace(table, background=table.background[:, :0], phase=True)
     new = shapes.weighted(bare, others, False, np.ones(count, bool))[0]
     within, overlaps = run.dot(run.dot(new, old), remains.whitener), run.dot(remains.residual, new)
     gram = (run.dot(new, new) * (1 + 64 * epsilon(new.dtype)) - run.dot(within, within))[:, None]
@@ -84,7 +84,9 @@ def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, ea
     u, v = xp.split(overlaps, 2, -1)
     a = xp.where(a > 0, a, np.inf)
     rest = c - b * b / a
-    gains = u * u / a + (v - u * b / a) ** 2 / xp.where(rest > 0, rest, np.inf)
+    gains = u * u / a
+    if table.phase:
+        gains = gains + (v - u * b / a) ** 2 / xp.where(rest > 0, rest, np.inf)
     return others[:, gains.sum((0, 1)).argmax()]
 
 
@@ -101,8 +103,29 @@ class Finish(NamedTuple):
     report: Report = silent
 
 
+def _matched(found: Array, given: Array, held: np.ndarray) -> Array:
+    """The found lines in the places of the given ones that they are most like, or by centre.
+
+    What is `held` must agree. A centre that is only a start counts little, and only if it is near.
+    """
+    run, count = driver(found, given), found.shape[1]
+    if count == 1:
+        return found
+    xp, index = run.xp, np.arange(count, dtype=np.int32)
+    apart = ((given[0][:, None] - found[0]) / found[1]).clip(-1e9, 1e9) ** 2
+    cost = xp.where(held[0][:, None], xp.log1p(apart), xp.minimum(apart / 16, 1) / 20)
+    cost = cost + held[1][:, None] * xp.log(given[1][:, None] / found[1]) ** 2
+
+    def best_swap(order: Array, _: Array) -> tuple[Array, None]:
+        saved = diagonal(cost[:, order])[:, None] - cost[:, order]
+        j, k = xp.divmod((saved + saved.T).argmax(), count)
+        return xp.where(index == j, order[k], xp.where(index == k, order[j], order)), None
+
+    return found[:, run.scan(best_swap, xp.argsort(found[0]), np.zeros(2 * count, bool))[0]]
+
+
 def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
-    """The poles, their model, and whether that is a minimum. Those found are in order of centre.
+    """The poles, their model, and whether that is a minimum.
 
     Each line is a round of one loop, and so is the last descent, so that the model compiles once.
     """
@@ -110,15 +133,17 @@ def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
     xp, (rows, count) = run.xp, given.shape
     index, frame = np.arange(count, dtype=np.int32), np.arange(rows)[:, None] < 2
     free = np.pad(finish.free, [(0, rows - len(finish.free)), (0, 0)])
+    chained = table.phase or count == 1
 
     def add(carry: tuple[Array, Model, Array], k: Array) -> tuple[Any, None]:
         poles, remains, last = carry[0], carry[1].extra, k == count
         # The ridge expects heights like the data's peak.
         ridge = xp.where(last, 0, (remains.residual**2).mean() * unit)
-        terms = Terms(True, xp.where(last, free, frame)[: len(finish.free)], index < k, ridge)
+        terms = Terms(chained, xp.where(last, free, frame)[: len(finish.free)], index < k, ridge)
         new = xp.pad(best_addition(table, terms, poles, remains, 1), (0, rows - 2))[:, None]
         grown = xp.where(frame & (index >= k), new, poles)
-        found = xp.where(last, xp.where(free & frame, poles[:, xp.argsort(poles[0])], given), grown)
+        matched = xp.where(free & frame, _matched(poles, given, ~free), given)
+        found = xp.where(last, matched, grown)
 
         problem = model.problem(table, terms._replace(used=index <= k), finish.floor)
         poles, outcome, minimum = descend(

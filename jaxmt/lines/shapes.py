@@ -53,7 +53,8 @@ def weighted(
 ) -> list[Array]:
     """Rows like the table's, for the heights 1 and then i: of the functions, and of what is beyond.
 
-    The latter include the slope in α if `alpha`. Lines that are not `used` are 0.
+    Lines with no phase have only the first kind of function. What is beyond includes the slope in
+    α if `alpha`. Lines that are not `used` are 0.
     """
     run = driver(table, poles)
 
@@ -68,7 +69,7 @@ def weighted(
     if table.mirror:
         rows = [a + table.mirror * b for a, b in zip(rows, parts(-table.x, -1), strict=True)]
     rows = [row * used[:, None] * table.root[:, None] for row in rows]
-    return [run.xp.hstack([*rows[:2], table.background]), run.xp.hstack(rows[2:])]
+    return [run.xp.hstack([*rows[: table.parts], table.background]), run.xp.hstack(rows[2:])]
 
 
 def leverage(poles: Array, heights: Array, used: AnyArray, chained: bool) -> Array:
@@ -90,18 +91,24 @@ def leverage(poles: Array, heights: Array, used: AnyArray, chained: bool) -> Arr
     return xp.stack([-1j * outward, -outward, heights * ALPHA.rate(alpha[0]) / 2], -2)
 
 
-def slopes(table: Table, poles: Array, heights: Array) -> Array:
-    """The whole changes of one row's chained sum, for each entry of `poles`, as real rows."""
+def slopes(table: Table, poles: Array, heights: Array, chained: bool) -> Array:
+    """The whole changes of one row's sum, for each entry of `poles`, as real rows."""
     run, count = driver(table, poles), len(heights)
-    line, function, _, with_alpha = _at(table.x, poles, np.ones(count, bool), True)
-    own = run.times(function, heights[:, None])
-    later = run.matmul(2 * np.tri(count, k=-1, dtype=poles.dtype).T, own)
-    if with_alpha is not None:
-        own = own * (1 + poles[2] / 2)
-    changes = [-1j * (line * own + line.real * later), (1 - line) * own - 1j * line.imag * later]
-    if with_alpha is not None:
-        changes.append(with_alpha * heights * ALPHA.rate(poles[2]) / 2)
-    return real_rows(run.xp.concatenate(changes), table.causal) * table.root
+
+    def at(x: Array) -> Array:
+        line, function, _, with_alpha = _at(x, poles, np.ones(count, bool), chained)
+        own = run.times(function, heights[:, None])
+        later = run.matmul(2 * np.tri(count, k=-1, dtype=poles.dtype).T, own) if chained else 0
+        if with_alpha is not None:
+            own = own * (1 + poles[2] / 2)
+        by_center = -1j * (line * own + line.real * later)
+        changes = [by_center, (1 - line) * own - 1j * line.imag * later]
+        if with_alpha is not None:
+            changes.append(with_alpha * heights * ALPHA.rate(poles[2]) / 2)
+        return run.xp.concatenate(changes)
+
+    changes = at(table.x) + (table.mirror * at(-table.x).conj() if table.mirror else 0)
+    return real_rows(changes, table.causal) * table.root
 
 
 def moved(poles: Array, step: Array) -> Array:

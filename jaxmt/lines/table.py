@@ -25,6 +25,7 @@ class Table:
         background: Those polynomials, weighted and orthonormal, of shape (groups, terms, m).
         used: 1 at the points that count and else 0, of shape (groups, points).
         mirror: Each line comes with this times the conjugate of its mirror image: 0 or ±1.
+        phase: Whether the heights of the lines are complex.
     """
 
     x: Array
@@ -33,6 +34,12 @@ class Table:
     background: Array
     used: Array
     mirror: int = dataclasses.field(default=0, metadata={"static": True})
+    phase: bool = dataclasses.field(default=True, metadata={"static": True})
+
+    @property
+    def parts(self) -> int:
+        """How many real numbers a height has."""
+        return 1 + self.phase
 
     @property
     def causal(self) -> bool:
@@ -55,6 +62,10 @@ class Polynomials(NamedTuple):
     def coeffs(self, shares: Array) -> Array:
         """The Chebyshev coefficients of each row, from the further shares that a fit found."""
         return driver(shares).matmul(self.removed + shares, self.to_chebyshev)
+
+    def change(self, shares: Array) -> Array:
+        """How they change with the shares, in the first group."""
+        return driver(shares).matmul(shares, self.to_chebyshev[0])
 
 
 def real_rows(values: Array, causal: bool) -> Array:
@@ -83,7 +94,11 @@ def _grouped(data: Samples, side: Array | int | None) -> tuple[Array, Array, Arr
 
 
 def tabulate(
-    data: Samples, degree: int | None, side: Array | int | None = None, mirror: int = 0
+    data: Samples,
+    degree: int | None,
+    side: Array | int | None = None,
+    mirror: int = 0,
+    phase: bool = True,
 ) -> tuple[Table, Polynomials | None]:
     """For data of a size near 1. Causal ones have a `side`, which is the sign of σ."""
     run, causal, (y, weights, used) = driver(data), side is not None, _grouped(data, side)
@@ -102,4 +117,5 @@ def tabulate(
         rows = rows - run.matmul(share, background)
         polynomials = Polynomials(blank, run.matmul(mixing, allowed), share)
     root, used = root * xp.tile(finite, 1 + causal), (used & finite).astype(root.dtype)
-    return Table(xp.where(finite, data.x, 0), root, rows, background, used, mirror), polynomials
+    x = xp.where(finite, data.x, 0)
+    return Table(x, root, rows, background, used, mirror, phase), polynomials

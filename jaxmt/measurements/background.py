@@ -49,7 +49,7 @@ class Background:
     @default_settings
     def __call__(self, x: Data) -> Array:
         if jnp.ndim(self.middle):
-            raise ValueError("This background is a stack of several. Call it inside `jax.vmap`.")
+            return jax.vmap(lambda one: one(x))(self)
         coeffs, x = arrays(self.coeffs.dtype, coeffs=self.coeffs, x=x)
         u, degree = (real_array(x, "x") - self.middle) / self.radius, coeffs.shape[-1] - 1
 
@@ -58,6 +58,10 @@ class Background:
 
         values = by_rows(local, None, [coeffs], [u])
         return axis_back(values, self.axis, coeffs.ndim)
+
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """The polynomials at x, on the host."""
+        return chebyshev((x - float(self.middle)) / float(self.radius), self.coeffs.shape[-1] - 1)
 
 
 serialisation.register(Background)

@@ -1,10 +1,8 @@
-"""Refusing what is wrong with the data of a fit, and warning about its result."""
+"""Refusing what is wrong with the data of a fit."""
 
-import functools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,12 +19,11 @@ from jaxmt.arguments.conversion import (
 from jaxmt.backend.loops import extent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Orthonormal
-from jaxmt.kernels.arrays import epsilon, namespace, quotient
-from jaxmt.measurements.samples import MAX_FACTORED, MAX_SIZE, Samples
-from jaxmt.transforms import synthesize
+from jaxmt.kernels.arrays import epsilon, namespace
+from jaxmt.kernels.drivers import driver
+from jaxmt.measurements.samples import MAX_FACTORED, MAX_SIZE, Samples, beyond
 from jaxmt.verb import convert, in_form
 
-_SWING = 100
 _MAX_ON_HOST = 2**22
 
 
@@ -40,27 +37,36 @@ def _kept_on_host(*given: Any) -> list[Any]:
 
 
 def check_samples(
-    basis: Basis, x: Data, y: Data, weights: Data | None, smoothing: Data | str, axis: int
+    basis: Basis,
+    x: Data,
+    y: Data,
+    weights: Data | None,
+    smoothing: Data | str,
+    axis: int,
+    sigma: Data | None = None,
 ) -> tuple[Samples, float]:
     """Refuse what is wrong with the arguments of a fit. Also gives how far x was rounded."""
-    points, values, w = _kept_on_host(
-        *convert(basis, x=x, y=y, weights=1.0 if weights is None else weights)
-    )
+    if sigma is not None and weights is not None:
+        raise TypeError("Pass `sigma` or `weights`, but not both. `sigma` sets the weights itself.")
+    name, given = ("weights", weights) if sigma is None else ("sigma", sigma)
+    named = {"x": x, "y": y, name: 1.0 if given is None else given}
+    points, values, w = _kept_on_host(*convert(basis, **named))
     fast = isinstance(basis, FastGram) and not isinstance(smoothing, str)
     integer(basis.size, "basis.size", 1, min(MAX_SIZE if fast else MAX_FACTORED, basis.max_size))
     require_real(points, "x")
-    require_real(w, "weights")
+    require_real(w, name)
     in_form(basis, values, "y")
     if points.ndim != 1:
         raise ValueError(
             f"`x` must have one axis, but has shape {points.shape}. The order is (basis, x, y). "
             "For each row's own points, use `jax.vmap`."
         )
-    if weights is not None and w.shape not in (points.shape, values.shape):
+    if w.shape not in (points.shape, values.shape) and (w.ndim or weights is not None):
         raise ValueError(
-            f"`weights` must have the shape {points.shape} of `x` or {values.shape} of `y`, "
-            f"not {w.shape}."
+            f"`{name}` must {'be a number, or ' * (sigma is not None)}have the shape "
+            f"{points.shape} of `x` or {values.shape} of `y`, not {w.shape}."
         )
+    w, noise = (w, None) if sigma is None else _weights_and_noise(w)
     axis = integer(axis, "axis")
     moved = None if warn_if_rounded("x", x, points) else rounding_of(x, points)
     warn_if_rounded("y", y, values, axis)
@@ -72,10 +78,21 @@ def check_samples(
     if is_concrete(w):  # NumPy keeps it so inside `jit`
         _require_numbers(points, values, w := np.asarray(w), axis)
     w = namespace(w).moveaxis(w, axis, -1) if w.shape == values.shape else w
-    graded = None if weights is None else _graded(w)
+    graded = _graded(w) if w.ndim else None
     w = w if w.ndim else namespace(points, w).broadcast_to(w, points.shape)
-    data = _with_penalty(basis, Samples(points, rows, w, None, graded), smoothing)
+    data = _with_penalty(basis, Samples(points, rows, w, None, graded, noise=noise), smoothing)
     return data, 0.0 if moved is None else float(moved.max(initial=0))
+
+
+def _weights_and_noise(sigma: Any) -> tuple[Any, Any]:
+    """Weights like 1/sigma² that neither overflow nor underflow, and the sigma of weight 1."""
+    if is_concrete(sigma):
+        _refuse("sigma", sigma := np.asarray(sigma), ~(sigma > 0), "positive")
+    run = driver(sigma)
+    xp, known, finite = run.xp, run.frozen(sigma), sigma < np.inf
+    ends = known.min(initial=np.inf) ** 0.5, known.max(where=finite, initial=0) ** 0.5
+    noise = xp.where(finite.any(), ends[0], 1) * xp.where(finite.any(), ends[1], 1)
+    return xp.asarray(xp.where(sigma > 0, noise / sigma, np.nan) ** 2), xp.asarray(noise)
 
 
 def _require_numbers(x: Any, y: Any, weights: np.ndarray, axis: int) -> None:
@@ -97,12 +114,12 @@ def _with_penalty(basis: Basis, data: Samples, smoothing: Data | str) -> Samples
     if isinstance(smoothing, str):
         if smoothing != "auto":
             raise ValueError(f'`smoothing` must be a number or "auto", but got {smoothing!r}.')
-        shape = *data.y.shape[:-1], basis.size
+        shape = *data.y.shape[:-1], basis.size + len(beyond(basis.size))
         return data._replace(ridge=namespace(data.y).zeros(shape, data.x.dtype))
     factor = parameter(smoothing, "smoothing", data.x.dtype)
     if is_concrete(factor) and factor < 0:
         raise ValueError(f"`smoothing` must not be negative, but got {factor}.")
-    return data._replace(smoothing=factor)
+    return data._replace(smoothing=factor if data.noise is None else factor * data.noise**2)
 
 
 def _graded(weights: Any) -> Any:
@@ -121,6 +138,15 @@ def is_blurred(basis: Basis, rounding: float) -> Array | bool:
         blurred, f"Single precision moves `x` by much of the width of the basis functions. {CURES}"
     )
     return blurred
+
+
+def require_one_row(errors: bool, data: Samples) -> None:
+    """Refuse errors for several rows."""
+    if errors and data.y.ndim > 1:
+        raise ValueError(
+            f"`errors=True` is for one row, but `y` has shape {data.y.shape}. Use `jax.vmap` "
+            "around `fit`, or a loop."
+        )
 
 
 def check_degree(background: Any, data: Samples) -> int | None:
@@ -143,37 +169,11 @@ def check_degree(background: Any, data: Samples) -> int | None:
     return degree
 
 
-def warn_if_wild(heights: Any, data: Samples) -> None:
-    """Warn if a function, whose rows reach these heights, is far larger off the data than on."""
-    xp = namespace(heights, data[:3])
-    seen = xp.where(data.weights > 0, abs(data.y), 0).max(-1, initial=0)
-    swing = quotient(heights, seen).max(initial=0)
-    if is_concrete(swing) and swing > _SWING:
-        warn(
-            f"The fit is {swing:.2g} times as large off the data as on them, so its integral and "
-            'its Hilbert transform are meaningless. Pass `smoothing="auto"`, use a smaller size '
-            "or a `background`, or let `from_samples` choose."
-        )
-
-
-def check_expansion(basis: Basis, coeffs: Array, data: Samples, axis: int) -> None:
-    """`warn_if_wild` for a concrete result, by its values at the nodes."""
-    if isinstance(basis, Orthonormal) and is_concrete(basis, coeffs, data):
-        heights = _heights(basis, coeffs, axis)
-        on_host = namespace(data[:3]) is np and is_concrete(heights)
-        warn_if_wild(np.asarray(heights) if on_host else heights, data)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _heights(basis: Orthonormal, coeffs: Array, axis: int) -> Array:
-    return abs(synthesize(basis, coeffs, axis)).max(axis)
-
-
 def _refuse(name: str, values: Any, bad: np.ndarray, rule: str) -> None:
     if bad.any():
         values = np.asarray(values)
         index = np.argwhere(bad)[0].tolist()
         raise ValueError(
-            f"`{name}{index}` is {values[tuple(index)]}, the first of {bad.sum()} "
+            f"`{name}{index or ''}` is {values[tuple(index)]}, the first of {bad.sum()} "
             f"that are not {rule}."
         )

@@ -1,20 +1,25 @@
 """What a fit can tell of itself, for either driver."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxmt.backend.shards import HERE, Spread
+from jaxmt.bases.basis import Basis
 from jaxmt.kernels.arrays import epsilon, namespace, quotient, squared
 from jaxmt.kernels.drivers import driver
+from jaxmt.measurements.options import Options
 from jaxmt.measurements.samples import Samples
 
 
 def resolution(loss: Array, size: int, remoteness: Array, points: int) -> Array:
     """The least fall in the loss that rounding cannot explain, for data of norm 1."""
     eps = epsilon(loss.dtype)
-    noise = eps * (8 + size + 2 * remoteness)
-    return noise**2 + 4 * noise * (loss / max(points, 1)) ** 0.5 + 16 * eps * loss
+    noise, grain = eps * (8 + size), 2 * eps * remoteness  # of each value, and of the centres
+    return (noise + grain) ** 2 + 4 * noise * (loss / max(points, 1)) ** 0.5 + 16 * eps * loss
 
 
 def about_mean(data: Samples) -> Array:
@@ -24,21 +29,62 @@ def about_mean(data: Samples) -> Array:
     return data.everywhere.sum((weights * squared(data.y - quotient(moment, total))).sum())
 
 
-def explains(data: Samples, loss: Array, baseline: Array, size: int, learnt: int) -> Array:
-    """Whether the loss is below the baseline by more than fitting noise would bring it."""
-    xp, kinds = namespace(data[:3]), 1 + (data.y.dtype.kind == "c")
+def is_found(basis: Basis, data: Samples, losses: tuple[Array, ...], options: Options) -> Array:
+    """Whether a fit explains more than noise or rounding would, by lines that the data resolve.
+
+    The losses are its own, that of a constant or the background alone, and `rounding_loss`.
+    """
+    (loss, baseline, rounding), kinds = losses, 1 + (data.y.dtype.kind == "c")
+    xp = namespace(data[:3])
     used = xp.broadcast_to(data.weights > 0, data.y.shape).sum(dtype=loss.dtype)
     count = xp.maximum(kinds * data.everywhere.sum(used), 1)
     rows = xp.asarray(math.prod(data.y.shape[:-1]) * data.along.count, loss.dtype)
-    free = kinds * size * rows + learnt
+    free = kinds * basis.size * rows + int(options.free.sum())
     by_chance = free + 3 * xp.sqrt(2 * free) + 2 * xp.log(count)
-    return loss * xp.exp(xp.minimum(by_chance / count, 1)) <= baseline
+    explains = loss * xp.exp(xp.minimum(by_chance / count, 1)) + rounding < baseline
+    if not (has_few_modes(basis) and "scale" in options.names):
+        return explains
+    narrow = too_narrow((basis.center, basis.scale), data, options.learnt(basis, "scale"))[0].sum()
+    return explains & (data.along.sum(narrow) == 0)
 
 
-def deviations(slopes: Array, noisy: int, count: Array, squares: Array) -> Array:
-    """Independent changes of the parameters, as rows, each of one standard deviation.
+def rounding_loss(data: Samples, dtype: DTypeLike) -> Array:
+    """A bound on the loss that rounding leaves of data which a background explains whole."""
+    y = namespace(data[:3]).where(data.weights > 0, data.y, 0)
+    return (16 * epsilon(dtype)) ** 2 * data.everywhere.sum((data.weights * squared(y)).sum())
 
-    They form a lower triangle, so leaving out the first few leaves those parameters free.
+
+def spacing(x: Array, center: Array, across: Spread = HERE) -> tuple[Array, Array]:
+    """The sample nearest each centre, and how far the next is from it. Ignored x are ∞."""
+    xp = namespace(x, center)
+
+    def least(values: Array) -> Array:
+        return -across.max(-values.min(-1, initial=np.inf))
+
+    distance = abs(x - center[:, None])
+    nearest = least(xp.where(distance == least(distance)[:, None], x, np.inf))
+    gaps = abs(x - xp.where(nearest < np.inf, nearest, 0)[:, None])
+    return nearest, least(xp.where(gaps > 0, gaps, np.inf))
+
+
+def too_narrow(poles: Any, data: Samples, learnt: np.ndarray) -> tuple[Array, Array]:
+    """Which of these lines are narrower than the sampling, and the sample that each sits on."""
+    run = driver(poles, data[:3])
+    center, scale = run.frozen((poles[0].ravel(), poles[1].ravel()))
+    used = (data.weights > 0).any(tuple(range(data.weights.ndim - 1)))
+    nearest, gap = spacing(run.xp.where(used, run.frozen(data.x), np.inf), center, data.across)
+    return learnt.ravel() & (2 * abs(scale) < gap), nearest
+
+
+def has_few_modes(basis: Basis) -> bool:
+    """Whether each pole is used once, so that it stands for a line of the user's model."""
+    return basis.size <= (2 - basis.causal) * math.prod(basis.leaf_shape("scale"))
+
+
+def deviations(
+    slopes: Array, noisy: int, count: Array, squares: Array, noise: Array | None
+) -> tuple[Array, Array]:
+    """Independent changes of the parameters, as rows, for noise of size 1; and its true size.
 
     Args:
         slopes: The weighted changes of the model: a real row for each parameter, of a size near 1.
@@ -46,6 +92,7 @@ def deviations(slopes: Array, noisy: int, count: Array, squares: Array) -> Array
             the imaginary part of real data.
         count: How many independent numbers those hold.
         squares: The sum of the squared residual.
+        noise: Its size, if that is known.
     """
     run, unknowns = driver(slopes), len(slopes)
     xp = run.xp
@@ -57,5 +104,7 @@ def deviations(slopes: Array, noisy: int, count: Array, squares: Array) -> Array
         freedom = count - 2 * xp.trace(hat) + squared(hat).sum()
         lower = run.triangle(xp.pad(seen[::-1].T, [(0, unknowns), (0, 0)]))[::-1, ::-1]
         changes = run.matmul(lower, changes)
+    if noise is not None:
+        return changes, noise
     freedom = xp.where(freedom > 0.5, freedom.astype(squares.dtype), np.nan)
-    return xp.sqrt(xp.where(squares == 0, 1, squares) / freedom) * (squares != 0) * changes
+    return changes, xp.sqrt(xp.where(squares == 0, 1, squares) / freedom) * (squares != 0)

@@ -11,6 +11,7 @@ from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis
+from jaxmt.measurements import printing, summary
 from jaxmt.measurements.background import Background
 from jaxmt.transforms import evaluate
 
@@ -21,7 +22,8 @@ class Covariance(NamedTuple):
     """A covariance as independent changes of the leaves and the coefficients, one deviation each.
 
     The first axis runs over them. Their outer products sum to the covariance matrix, which
-    would lose twice the digits where parameters are strongly correlated.
+    would lose twice the digits where parameters are strongly correlated. `coeffs` holds those
+    of the basis and then those of the background, which a stored fit may lack.
     """
 
     leaves: dict[str, Array]
@@ -38,13 +40,17 @@ class _Fields(NamedTuple, Generic[AnyBasis]):
 class Fit(_Fields[AnyBasis]):
     """The result of `fit` or `from_samples`. It is a named tuple of its first four attributes.
 
+    `print` shows its lines as a table, then the background, the residual and whether it
+    converged. Its methods also take the stack that `vmap(fit)` returns.
+
     Attributes:
         basis: The basis with its learned leaves.
         coeffs: The least-squares coefficients in that basis.
         loss: Σ weights·|residual|² and any penalty, over all rows.
         converged: Whether this is a local minimum that explains more than noise or a constant
             would. At a minimum, a Gauss–Newton step would lower the loss by less than a
-            millionth, or by no more than rounding can.
+            millionth, or by no more than rounding can. No learnt line may be narrower than
+            the sampling.
         background: The fitted polynomial, to be called with x, or None.
         covariance: What `standard_error` needs, or None.
     """
@@ -53,13 +59,38 @@ class Fit(_Fields[AnyBasis]):
     covariance: Covariance | None = None
     axis: int = -1
     data: tuple[Any, Any, Any] | None = None
-    """x, y and the weights of a bare call, for `plot`. They are neither leaves nor stored."""
+    """x, y and the weights of a bare call, for `plot` and `print`. Neither leaves nor stored."""
 
     @default_settings
     def predict(self, x: Data) -> Array:
         """The expansion plus the background. The axes of `x` replace that of the points."""
+        if self.basis.is_stack:
+            return jax.vmap(lambda one: one.predict(x))(self)
         values = evaluate(self.basis, self.coeffs, x, self.axis)
         return values if self.background is None else values + self.background(x)
+
+    @default_settings
+    def lines(self) -> dict[str, Array]:
+        """The lines A/(1 − it), as arrays of shape (..., lines), ready for `pandas.DataFrame`.
+
+        They are `center`, `half_width` (|σ|), `height` (Re A), `area` (π·|σ|·Re A) and `phase`
+        (arg A). With a covariance each has its error, as in `center_error`. A line peaks at
+        its centre only if A is real.
+
+        Fourier–Laguerre has `alpha` and no `area`, since its integral is 0 for α > 0 and
+        infinite for α < 0. Its `half_width` is still |σ|, which is the half-width at half
+        height only for α = 0.
+
+        >>> x = jnp.linspace(-9, 9, 200)
+        >>> result = jaxmt.fit(jaxmt.MultiPole(2, [1j], real=True), x, 3 / (4 + (x - 1) ** 2))
+        >>> print(result.lines()["area"].round(3))  # 3π/2
+        [4.712]
+        """
+        return summary.lines(self)
+
+    @default_settings
+    def __str__(self) -> str:
+        return printing.as_text(self) or repr(self)
 
     def with_extras(self, **extras: Any) -> Self:
         """A copy with other values for the attributes that are not in the tuple."""

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxmt.backend.loops import extent
 from jaxmt.backend.shards import HERE, Spread
+from jaxmt.bases.basis import Basis
 from jaxmt.kernels.arrays import epsilon, namespace, pad_to, quotient
 from jaxmt.kernels.drivers import driver
 from jaxmt.measurements.background import Projector
@@ -28,13 +29,15 @@ class Samples(NamedTuple):
     graded: Array | None = None
     """Whether the weights span too much for an SVD. None if they are known not to."""
     ridge: Array | None = None
-    """For smoothing="auto": each row's weights for |coeffs|²."""
+    """For smoothing="auto": each row's weights for |coeffs|², and then for |f|² `beyond` x."""
     background: Projector | None = None
     """Takes the polynomial out of the functions. It is already out of y."""
     across: Spread = HERE
     """The devices that hold other points."""
     along: Spread = HERE
     """The devices that hold other rows."""
+    noise: Array | None = None
+    """The standard deviation of a point of weight 1, if it is known."""
 
     @property
     def everywhere(self) -> Spread:
@@ -108,10 +111,33 @@ def normalised(data: Samples) -> tuple[Samples, Array, Array]:
     data = data._replace(y=data.y / peak, weights=weights)
     if data.smoothing is not None:
         data = data._replace(smoothing=data.smoothing / heaviest)
+    if data.noise is not None:
+        data = data._replace(noise=data.noise / peak / heaviest**0.5)
     if data.background is not None:
         (functions, dual), root = data.background, heaviest**0.5
         data = data._replace(background=Projector(functions * root, dual / root))
     return data, heaviest, peak
+
+
+def extent_of(data: Samples) -> tuple[Array, Array]:
+    """The middle and the half-width of the finite points in use, with no derivative."""
+    run = driver(data[:3])
+    xp, x = run.xp, run.frozen(data.x)
+    used = (data.weights > 0).any(tuple(range(data.weights.ndim - 1))) & xp.isfinite(x)
+    high, low = (s * data.across.max((s * x).max(where=used, initial=-np.inf)) for s in (1, -1))
+    return xp.where(high >= low, low / 2 + high / 2, 0), xp.where(high > low, high / 2 - low / 2, 1)
+
+
+def slowest_decay(basis: Basis) -> Any:
+    """The power of 1/x with which a tail of this basis may fall."""
+    alpha = basis.leaves.get("alpha")
+    return 1.0 if alpha is None else 1 + alpha.clip(max=0).min() / 2
+
+
+def beyond(size: int) -> np.ndarray:
+    """Places outside a table, in half-widths from its middle, spaced like the outer nodes."""
+    count = size // 2 + 1
+    return np.outer([-1, 1], count / (np.arange(count) + 0.5)).ravel()
 
 
 def moments(x: Array, power: Array, across: Spread = HERE) -> tuple[Array, Array]:

@@ -288,3 +288,16 @@ def test_nodes_that_the_precision_cannot_tell_apart(single):
 def test_mistakes_are_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+@pytest.mark.slow_except("True")
+@pytest.mark.parametrize("double", [True, False])
+def test_amplitudes_of_narrow_lines_far_from_the_origin(double):
+    with jax.enable_x64(double):
+        basis = MultiPole(8, [1000 + 0.1j, 1010 + 0.2j], real=True)
+        coeffs = jaxmt.expand(
+            basis, lambda x: 1 / (1 + 100 * (x - 1000) ** 2) + 2 / (1 + 25 * (x - 1010) ** 2)
+        )
+        close(jaxmt.amplitudes(basis, coeffs), [1, 2], 1e-11 if double else 1e-3)
+        with pytest.raises(ValueError, match="used once"):
+            jaxmt.amplitudes(basis, coeffs + 0.02)

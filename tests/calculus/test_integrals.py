@@ -81,3 +81,20 @@ def test_a_slow_tail_is_never_infinite_and_never_silent(size):
     close(jax.jit(jaxmt.integrate)(basis, coeffs, 0.0), 2, 10 / np.sqrt(size))
     advised = jaxmt.approximate(lambda u: jnp.tanh(u) * jnp.cosh(u) ** -0.5)
     close(jaxmt.integrate(*advised, 0), 2, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_short_piece_keeps_its_digits_beside_a_wide_line(single):
+    def primitive(x):
+        wide = 1e3 * (np.arctan((x - 500) / 1e3) + np.log1p(((x - 500) / 1e3) ** 2) / 2)
+        return 1e-3 * np.arctan(x / 1e-3) + wide
+
+    def f(x):
+        t = (x - 500) / 1e3
+        return lorentzian(x / 1e-3) + (1 + t) * lorentzian(t)
+
+    basis = jaxmt.MultiPole(4, [1e-3j, 500 + 1e3j], real=True)
+    ends = np.float32([-5, -1e-4, 1e-7, 2e-7, 1e-4, 1e-2, 3e3])
+    exact = primitive(ends.astype(float)) - primitive(ends.astype(float))[:, None]
+    ours = jaxmt.integrate(basis, jaxmt.expand(basis, f), ends[:, None], ends)
+    np.testing.assert_allclose(ours, exact, rtol=2e-5)

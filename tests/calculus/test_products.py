@@ -9,9 +9,11 @@ import jaxmt
 from jaxmt import MalmquistTakenaka
 
 REAL = MalmquistTakenaka(192, 0.2 + 3j, real=True)
+projects = pytest.mark.filterwarnings("ignore:`multiply` loses")
 
 
 @pytest.mark.parametrize(("size", "scale"), [(1, 1), (7, 0.5), (8, -2), (5, 1)])
+@projects
 def test_product_formula_for_all_signs(size, scale):
     basis, units = MalmquistTakenaka(size, 1j * scale), np.eye(size)
     m, n, k = np.meshgrid(*[jaxmt.indices(basis)] * 3, indexing="ij")
@@ -19,6 +21,7 @@ def test_product_formula_for_all_signs(size, scale):
     close(jaxmt.multiply(basis, units[:, None], units), exact, 1e-15)
 
 
+@projects
 def test_real_product_has_no_aliasing(rng):
     basis, (a, b) = MalmquistTakenaka(8, -2j, real=True), rng.normal(size=(2, 8, 3))
     full, wide = jaxmt.to_complex(basis, a, axis=0)
@@ -92,3 +95,12 @@ def test_an_iterative_solve_may_apply_an_unbounded_potential():
         lambda v: jaxmt.pointwise(basis, lambda x, v: x**2 * v, v) - second @ v, u, tol=1e-12
     )
     close(solution, u, 1e-7)
+
+
+def test_a_product_that_does_not_fit_is_reported(rng):
+    basis, coeffs = MalmquistTakenaka(12, real=True), rng.normal(size=12) * 0.7 ** np.arange(12)
+    with pytest.warns(jaxmt.AccuracyWarning, match="`multiply` loses.*`resize`"):
+        cut = jaxmt.multiply(basis, coeffs, coeffs)
+    close(jax.jit(jaxmt.multiply)(basis, coeffs, coeffs), cut, 1e-15)
+    wide, padded = jaxmt.resize(basis, coeffs, 24)
+    close(jaxmt.integrate(wide, jaxmt.multiply(wide, padded, padded)), coeffs @ coeffs, 1e-13)

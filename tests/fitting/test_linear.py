@@ -13,6 +13,7 @@ from jaxmt import MalmquistTakenaka
 from jaxmt.fitting import design as blocks
 
 BASIS = MalmquistTakenaka(6, 1j)
+of_noise = pytest.mark.filterwarnings("ignore:The fit has")  # which is a guess off the data
 
 
 def design(x):
@@ -22,6 +23,7 @@ def design(x):
 @pytest.mark.parametrize(
     "x", [[3, -1, 0.5, 0.5, -7, 2, 0, 1, 3], [1, 1, 1, -2, -2, 0, 0, 0, 1], [2, 0]]
 )
+@of_noise
 def test_equals_numpy_also_when_underdetermined(x, rng):
     y, weights = random(rng, (len(x), 2)), rng.uniform(0.5, 2, len(x))
     root = np.sqrt(weights)[:, None]
@@ -29,6 +31,7 @@ def test_equals_numpy_also_when_underdetermined(x, rng):
     close(jaxmt.least_squares(BASIS, x, y, weights=weights, axis=0), exact, 1e-12)
 
 
+@of_noise
 def test_smoothing_penalises_the_whole_derivative(rng):
     x, y, n = rng.normal(size=4), random(rng, 4), np.arange(-3, 3)
     slopes = (
@@ -45,6 +48,7 @@ def test_stays_accurate_where_normal_equations_fail(rng):
 
 
 @pytest.mark.slow
+@of_noise
 def test_weight_zero_ignores_nan_in_each_row(rng):
     x, y, weights = rng.normal(size=9), random(rng, (2, 9)), np.ones((2, 9))
     exact = [
@@ -133,6 +137,7 @@ def exactly(matrix, y, weights):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, variant(True)])
+@of_noise
 def test_weights_of_any_range(double, rng):
     x, y = np.append([0, 0], rng.normal(size=28)).astype(np.float32), random(rng, 30)
     y, weights = y.astype(np.complex64), np.ones((5, 30), np.float32)

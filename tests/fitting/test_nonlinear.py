@@ -28,7 +28,7 @@ def test_beats_the_default_lam_a_thousandfold(real):
     for center in (3.0, -4.0):
         y = gaussian(X - center)
         result = jaxmt.fit(basis, X, y)
-        before = jaxmt.evaluate(basis, jaxmt.least_squares(basis, X, y), X) - y
+        before = jaxmt.evaluate(basis, jax.jit(jaxmt.least_squares)(basis, X, y), X) - y
         after = jaxmt.evaluate(result.basis, result.coeffs, X) - y
         assert abs(after).max() < 1e-3 * abs(before).max()
         np.testing.assert_allclose(result.loss, (abs(after) ** 2).sum(), rtol=1e-6)
@@ -53,6 +53,7 @@ def test_each_spectrum_gets_its_own_lam(rng):
     y[7, 0] = np.nan
     result = jax.jit(jax.vmap(lambda y: jaxmt.fit(LINE, X, y)))(y)
     assert list(np.flatnonzero(~result.converged)) == [7]
+    assert np.isnan(result.coeffs[7]).all() and np.isnan(result.loss[7])
     close(np.delete(result.basis.lam, 7), np.delete(lam, 7), 1e-9)
 
 
@@ -81,7 +82,7 @@ def test_converged_is_honest_and_the_result_is_never_worse(rng):
     for y in rng.normal(size=(5, 600)):
         given = np.linalg.lstsq(jaxmt.basis_functions(start, X), y)[1]
         assert early(y).loss <= given * (1 + 1e-12)
-    assert early(0 * X).converged
+    assert not early(0 * X).converged
 
 
 @pytest.mark.slow

@@ -152,7 +152,8 @@ def test_a_bare_fit_of_lines_compiles_nothing(double, compilations):
         basis, weights = MultiPole(6, [1j] * 3, real=True), np.linspace(1, 2, 300)
         result = jaxmt.fit(basis, X, three(X).real, weights=weights, background=1, errors=True)
         alpha = jaxmt.fit(FourierLaguerre(2, real=True), X, POWER, learn=("lam", "alpha"))
-        table = jaxmt.from_samples(X, three(X).real, background=0)
+        table = jaxmt.from_samples(X, three(X).real, background=0, errors=True)
+        assert all(fit.lines() and "half_width" in str(fit) for fit in (result, alpha, table))
     assert not compilations
     close([result.basis.center, table.basis.center], [THREE[0]] * 2, 1e-4)
     close(alpha.basis.alpha, 0.8, 1e-4)

@@ -32,9 +32,11 @@ def fresh(release):
 def opened(release):
     folder, blank = FOLDERS[release], jax.tree.map(jax.numpy.zeros_like, fresh(release))
     leaves = np.load(folder / "leaves.npz")
+    with open(folder / "leaves.eqx", "rb") as file:  # the manual's way, for shapes that have grown
+        like = jax.tree.map(lambda _: jax.numpy.load(file), blank)
     return {
         "pickle": pickle.loads((folder / "objects.pickle").read_bytes()),
-        "by order": equinox.tree_deserialise_leaves(folder / "leaves.eqx", blank),
+        "by order": equinox.tree_deserialise_leaves(folder / "leaves.eqx", like),
         "by name": jax.tree.map_with_path(
             lambda path, _: jax.numpy.asarray(leaves[jax.tree_util.keystr(path)]), blank
         ),
@@ -51,8 +53,16 @@ def test_stored_objects_give_the_numbers_that_they_gave(release, name):
 
 @every_release
 def test_leaves_keep_their_names_order_shapes_and_types(release):
+    grown = [
+        f"[{k!r}].covariance" for k, v in fresh(release).items() if getattr(v, "background", 0)
+    ]
+
     def layout(leaves):
-        return [(name, leaf.shape, leaf.dtype) for name, leaf in leaves.items()]
+        """A covariance now also has room for the background."""
+        return [
+            (name, leaf.ndim if name.startswith(tuple(grown)) else leaf.shape, leaf.dtype)
+            for name, leaf in leaves.items()
+        ]
 
     for tree in (fresh(release), opened(release)["pickle"]):
         assert layout(named_leaves(tree)) == layout(np.load(FOLDERS[release] / "leaves.npz"))
@@ -62,6 +72,20 @@ def test_leaves_keep_their_names_order_shapes_and_types(release):
 def test_a_new_fit_has_the_coefficients_and_errors_of_the_stored_one(name):
     release = "format_1_poles"
     close(numbers(fresh(release)[name]), NUMBERS[release][name], 1e-3)
+
+
+@pytest.mark.parametrize("way", ["pickle", "by order", "by name"])
+def test_a_stored_fit_has_its_lines_but_no_errors_for_its_background(way):
+    stored, new = (
+        tree["fit_of_lines"] for tree in (opened("format_1_poles")[way], fresh("format_1_poles"))
+    )
+    for name, column in new.lines().items():
+        close(stored.lines()[name], column, 1e-3 * abs(column).max())
+    assert "±" not in str(stored).split("background")[1]
+    with pytest.warns(jaxmt.AccuracyWarning, match="stored without the errors of its background"):
+        errors = jaxmt.standard_error(stored, lambda fit: (fit.predict(0.0), fit.basis.center))
+    assert np.isnan(errors[0])
+    close(errors[1], stored.lines()["center_error"], 1e-12)
 
 
 @every_release
