@@ -45,6 +45,7 @@ def power_law(x, y, size=2):
 BARE = {
     "three lines": three_lines,
     "lmfit": three_lines_by_lmfit,
+    "`from_samples`": functools.partial(jaxmt.from_samples, background=1),
     "λ and α": power_law,
     "λ and α, size 8": functools.partial(power_law, size=8),
 }
@@ -99,6 +100,6 @@ def main():
     for name in list(BARE)[2:]:
         first, second = times[name]
         row(f"{name}, 500 points", first, "", "", "")
-        row("then 480 points", second, "its first call", second / first, 0.15)
+        row("then 480 points", second, "its first call", second / first, 0.15 * ("α" in name) or "")
     print()
     fusions()

@@ -1,7 +1,6 @@
 """Functions from noisy and measured tables, with no starting guess, beside the usual methods."""
 
 import itertools
-import time
 import warnings
 
 import jax
@@ -154,8 +153,10 @@ def tables():
 
     x, index = toluene(1012, 1120)
     k, start = index.imag, [0.02, 0.005, 0.02, 0.003, 1030, 1042, 1081, 1104, 3, 5, 5, 5, 0, 0]
-    errors = four_lines(x, k).predict(x) - k, by_lmfit(x, k, start).residual
-    row("toluene, four lines: rms over the peak", *(rms(error) / k.max() for error in errors))
+    peer = rms(by_lmfit(x, k, start).residual) / k.max()
+    for name, phase in {"plain lines": False, "lines with phases": True}.items():
+        ours = rms(four_lines(x, k, phase=phase).predict(x) - k) / k.max()
+        row(f"toluene, four {name}: rms over the peak", ours, peer)
 
     x, index = toluene(1000, 1130)
     for poles in (4, 8):
@@ -181,14 +182,9 @@ def error_bars():
     header("standard error over the scatter of 500 repeats", "least", "greatest")
     x, y, start, _ = spectra(500, 0)
 
-    def quantity(basis, coeffs):
-        return basis.center, basis.scale, jaxmt.amplitudes(basis, coeffs).real
-
-    def one(y):
-        result = four_lines(x, y, errors=True)
-        return quantity(*result[:2]), jaxmt.standard_error(result, quantity)
-
-    ours = [np.hstack(part) for part in jax.jit(jax.vmap(one))(y)]
+    lines = jax.vmap(lambda y: four_lines(x, y, phase=False, errors=True))(y).lines()
+    names = "height", "center", "half_width"
+    ours = [np.hstack([lines[name + end] for name in names]) for end in ("", "_error")]
     fits = [list(by_lmfit(x, row, start).params.values())[:12] for row in y]
     theirs = [[[getattr(p, name) for p in fit] for fit in fits] for name in ("value", "stderr")]
     for name, (values, errors) in {"jaxmt": ours, "lmfit": theirs}.items():
@@ -200,33 +196,20 @@ def speed():
     header("1000 spectra of four lines", "ms", "jaxmt's time over it", "all centres within 1")
     x, y, start, truth = spectra(1000, 1)
     jobs = {
-        "jaxmt, no guess": (ours := compiled(jax.vmap(four_lines, (None, 0)), x, y)),
+        "jaxmt, no guess": compiled(jax.vmap(lambda y: four_lines(x, y, phase=False)), y),
+        "jaxmt, with phases too": compiled(jax.vmap(lambda y: four_lines(x, y)), y),
         "lmfit, from typical values": lambda: [np.array(by_lmfit(x, a, start).params) for a in y],
         "SciPy with a Jacobian, the same": lambda: [by_scipy(x, a, start) for a in y],
     }
     times = race(*jobs.values(), rounds=1)
     for (name, job), seconds in zip(jobs.items(), times, strict=True):
-        centers = job().basis.center if job is ours else np.array(job())[:, 4:8]
+        centers = job().basis.center if "jaxmt" in name else np.array(job())[:, 4:8]
         found = (abs(np.sort(centers) - truth[:, 4:8]) < 1).all(1).mean()
         row(name, seconds * 1e3, times[0] / seconds, f"{found:.1%}")
 
 
-def first_calls():
-    header("first call on 1000 points", "s")
-    x = np.linspace(-12, 12, 1000)
-    y = sum(np.exp(-((x - c) ** 2)) for c in (-6, 0, 5)) + 1e-3 * noise(0, 1000)
-    line = jaxmt.MalmquistTakenaka(2, real=True)
-    for name, job in {
-        "`from_samples`": jaxmt.from_samples,
-        "`fit`, size 2": lambda *a: jaxmt.fit(line, *a),
-    }.items():
-        jax.clear_caches()
-        start = time.perf_counter()
-        jax.block_until_ready(job(x, y))
-        row(name, time.perf_counter() - start)
-
-
 def main():
-    for part in (noisy, tables, error_bars, speed, first_calls):
-        part()
+    for part in (noisy, tables, error_bars, speed):
+        with warnings.catch_warnings(action="error", category=jaxmt.AccuracyWarning):
+            part()  # All of these are good input.
         print()

@@ -121,10 +121,15 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     if isinstance(basis, Local):  # not compiled: XLA takes far longer than running it does
         return basis.cast(basis.dtype).expand(lambda x: sample(f, "f", x))
     x = nodes(basis)
+    warn_unless_decaying(f, x, values := checked_samples(basis, f, x))
+    return analyze(basis, values)
+
+
+def checked_samples(basis: Basis, f: Callable[[Array], Any], x: Array) -> Array:
+    """f(x), unless it does not suit the basis or is not finite."""
     values = in_form(basis, sample(f, "f", x), "f(x)")
     require_finite_samples(values, x, "f")
-    warn_unless_decaying(f, x, values)
-    return analyze(basis, values)
+    return values
 
 
 @coefficient_verb

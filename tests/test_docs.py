@@ -35,9 +35,10 @@ def test_the_readme_shows_what_its_example_prints(capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, MANUAL)), ids=lambda page: page.name)
-def test_examples_run_and_their_assertions_hold(page):
+def test_examples_run_and_their_assertions_hold(page, capsys):
     assert "assert " in blocks(page)
     run(page)
+    assert blocks(page, "text") in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)

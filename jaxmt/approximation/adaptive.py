@@ -20,7 +20,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.transforms import expand, nodes, resize
+from jaxmt.transforms import analyze, checked_samples, expand, nodes, resize
 
 _Found = MalmquistTakenaka | MultiPole
 
@@ -77,7 +77,7 @@ def approximate(
 
     def first_to_pass(bases: Iterator[_Found]) -> list[tuple[_Found, Array]]:
         for basis in bases:
-            coeffs = expand(basis, f)
+            coeffs = analyze(basis, checked_samples(basis, f, nodes(basis)))
             attempts.append((survey.probe(basis, coeffs), basis.size))
             if attempts[-1][0] <= tol and decays:
                 return [_trimmed(survey, basis, coeffs, tol, max_size)]

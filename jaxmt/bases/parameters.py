@@ -155,8 +155,9 @@ class Parameters(Tree):
     # What a search over the leaves needs.
 
     def poles(self) -> Array:
-        """The leaves as rows, with a column for each pole."""
-        return namespace(self).stack([leaf.ravel() for leaf in self.leaves.values()])
+        """A column for each pole, of μ, σ and any further leaves of their shape."""
+        alike = [leaf for leaf in self.leaves.values() if leaf.shape == self.scale.shape]
+        return namespace(self).stack([leaf.ravel() for leaf in alike])
 
     def step_unit(self, name: str) -> Array:
         """The change in a leaf's free number that counts as 1, whatever the unit of x."""

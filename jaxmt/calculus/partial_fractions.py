@@ -47,9 +47,10 @@ def _of_each(
     if not basis.is_stack:
         return _amplitudes(basis, coeffs, axis, judged)
     (rows,), axis = convert(basis, coeffs=coeffs), integer(axis, "axis")
-    if rows.ndim < 2 or len(rows) != len(basis.scale) or axis in (0, -rows.ndim):
+    count = len(jax.tree.leaves(basis)[0])
+    if rows.ndim < 2 or len(rows) != count or axis in (0, -rows.ndim):
         raise ValueError(
-            f"`basis` is a stack of {len(basis.scale)}, so `coeffs` needs a leading axis of that "
+            f"`basis` is a stack of {count}, so `coeffs` needs a leading axis of that "
             f"length, before `axis`. But it has shape {rows.shape}."
         )
     inner = axis - (axis > 0)

@@ -54,8 +54,7 @@ def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
     if lost is not None and is_concrete(lost) and (np.asarray(lost) > _MUCH).any():
         warn(
             f"`multiply` loses {np.nanmax(np.asarray(lost)):.1%} of the norm of the product, which "
-            f"does not fit in size {basis.size}. `resize` both factors to twice that, and one more "
-            "mode on each side for each pole, to keep it all."
+            f"does not fit in size {basis.size}. `resize` both factors to twice that first."
         )
     return result
 

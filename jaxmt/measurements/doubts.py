@@ -148,7 +148,7 @@ def check_fit(fit: Fit, given: Samples, widths: np.ndarray) -> None:
         data = data._replace(y=data.y - background_at(fit, data.x))
     if abs(np.where(data.weights > 0, data.y, 0)).max() <= rounding:
         return  # There was nothing to fit, and `converged` says so.
-    if has_few_modes(basis) and warn_if_narrow((basis.center, basis.scale), data, widths):
+    if has_few_modes(basis) and warn_if_narrow(basis.poles(), data, widths):
         return
     if is_sum_of_lines(fit):
         rule = rule_for_lines(basis.poles())
@@ -166,7 +166,7 @@ def warn_if_narrow(poles: Any, data: Samples, learnt: Any) -> bool:
     """Warn if one of the `learnt` lines sits on a single sample, and name that."""
     narrow, nearest = too_narrow(poles, data, learnt)
     if narrow.any():
-        x, width = nearest[narrow][0], abs(poles[1].ravel()[narrow][0])
+        x, width = nearest[narrow][0], abs(poles[1][narrow][0])
         warn(
             f"A line of half-width {width:.2g} is narrower than the sampling, so the fit has not "
             f"converged. It sits on point {np.flatnonzero(data.x == x)[0]}, at x = {x:.8g}. If "

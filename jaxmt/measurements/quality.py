@@ -44,7 +44,7 @@ def is_found(basis: Basis, data: Samples, losses: tuple[Array, ...], options: Op
     explains = loss * xp.exp(xp.minimum(by_chance / count, 1)) + rounding < baseline
     if not (has_few_modes(basis) and "scale" in options.names):
         return explains
-    narrow = too_narrow((basis.center, basis.scale), data, options.learnt(basis, "scale"))[0].sum()
+    narrow = too_narrow(basis.poles(), data, options.learnt(basis, "scale"))[0].sum()
     return explains & (data.along.sum(narrow) == 0)
 
 
@@ -70,7 +70,7 @@ def spacing(x: Array, center: Array, across: Spread = HERE) -> tuple[Array, Arra
 def too_narrow(poles: Any, data: Samples, learnt: np.ndarray) -> tuple[Array, Array]:
     """Which of these lines are narrower than the sampling, and the sample that each sits on."""
     run = driver(poles, data[:3])
-    center, scale = run.frozen((poles[0].ravel(), poles[1].ravel()))
+    center, scale = run.frozen((poles[0], poles[1]))
     used = (data.weights > 0).any(tuple(range(data.weights.ndim - 1)))
     nearest, gap = spacing(run.xp.where(used, run.frozen(data.x), np.inf), center, data.across)
     return learnt.ravel() & (2 * abs(scale) < gap), nearest

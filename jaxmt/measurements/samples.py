@@ -131,7 +131,7 @@ def extent_of(data: Samples) -> tuple[Array, Array]:
 def slowest_decay(basis: Basis) -> Any:
     """The power of 1/x with which a tail of this basis may fall."""
     alpha = basis.leaves.get("alpha")
-    return 1.0 if alpha is None else 1 + alpha.clip(max=0).min() / 2
+    return 1.0 if alpha is None else 1 + alpha.clip(-1, 0).min() / 2
 
 
 def beyond(size: int) -> np.ndarray:

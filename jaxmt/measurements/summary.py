@@ -33,7 +33,7 @@ def is_sum_of_lines(fit: "Fit") -> bool:
 def _modes(basis: Basis, coeffs: Array) -> list[Array]:
     """Those of the first round and the later ones. f is their series, or its real part."""
     modes = basis.to_modes(coeffs) * basis.mode_weight
-    return namespace(modes).split(modes, [basis.scale.size], -1)
+    return namespace(modes).split(modes, [basis.bandwidth], -1)
 
 
 def expansion_at(fit: "Fit", x: np.ndarray) -> np.ndarray:

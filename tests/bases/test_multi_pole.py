@@ -139,7 +139,8 @@ def test_products_of_any_two_series_are_exact(rng):
     wide, padded = jaxmt.resize(basis, np.stack([a, b]), 16)
     product = jaxmt.multiply(wide, *padded)
     close(jaxmt.evaluate(wide, product, X), jaxmt.evaluate(basis, [a, b], X).prod(0), 1e-13)
-    close(jaxmt.multiply(basis, a, b), jaxmt.resize(wide, product, 8)[1], 1e-13)
+    with pytest.warns(jaxmt.AccuracyWarning, match="`multiply` loses"):
+        close(jaxmt.multiply(basis, a, b), jaxmt.resize(wide, product, 8)[1], 1e-13)
 
 
 @pytest.mark.slow

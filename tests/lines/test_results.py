@@ -146,7 +146,7 @@ def test_a_mask_holds_one_centre_and_one_width(traced, double, rng):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_masks_and_the_background_in_the_general_fit_equal_those_of_lines(rng):
     y, learn = spectrum(rng), {"lam": True, "center": [False, True]}
 
@@ -166,6 +166,14 @@ def test_masks_and_the_background_in_the_general_fit_equal_those_of_lines(rng):
     assert (parts[0][0], parts[1][0], slopes[0]) == (1042, 0, 1)
     for ours, theirs in zip((slopes, *parts), (exact_slopes, *exact), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_mask_in_a_basis_with_spare_modes():
+    basis, y = MultiPole(8, [1042 + 1j, 3j], real=True), peaks(X, *TRUTH[:6], 0, 0)
+    result = jaxmt.fit(basis, X, y, learn={"center": [False, True], "scale": [True, False]})
+    assert (result.basis.center[0], result.basis.scale[1]) == (1042, 3)
+    close(result.predict(X), y, 1e-7)
 
 
 @pytest.mark.slow
