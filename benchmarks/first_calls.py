@@ -22,6 +22,11 @@ def spectrum(points):
     return x, 0.2 + lines + 0.01 * np.random.default_rng(0).normal(size=points)
 
 
+def one_line(points):
+    x, noise = np.linspace(1000, 1130, points), np.random.default_rng(0).normal(size=points)
+    return x, ((1 - 1j * (x - 1060) / 5) ** -1.5).real + 0.01 * noise
+
+
 def three_lines(x, y):
     return jaxmt.fit(jaxmt.MultiPole(6, [1j] * 3, real=True), x, y, background=1, errors=True)
 
@@ -39,7 +44,7 @@ def three_lines_by_lmfit(x, y):
 
 
 def power_law(x, y, size=2):
-    return jaxmt.fit(FL(size, real=True), x, y - 0.2, learn=("lam", "alpha"))
+    return jaxmt.fit(FL(size, real=True), x, y, learn=("lam", "alpha"))
 
 
 BARE = {
@@ -54,7 +59,8 @@ BARE = {
 def measure(name):
     jax.config.update("jax_enable_x64", True)
     jax.devices()  # starts the back end, as any first use of JAX does
-    print(json.dumps([seconds(functools.partial(BARE[name], *spectrum(n))) for n in (500, 480)]))
+    tables = map(one_line if "α" in name else spectrum, (500, 480))
+    print(json.dumps([seconds(functools.partial(BARE[name], *table)) for table in tables]))
 
 
 def in_new_processes(name):

@@ -69,7 +69,9 @@ def _draw_parts(ax: "Axes", result: Fit, x: np.ndarray, colours: list[Any]) -> N
     )
     if is_sum_of_lines(result):
         for row, base, colour in zip(each_line_at(result, x), under, colours, strict=True):
-            style: Any = {"color": colour} if len(colours) > 1 else {}
+            # The lines that `from_samples` chose need not be physical, so they stay faint.
+            own_colours = len(colours) == 1 and result.basis.is_lines
+            style: Any = {} if own_colours else {"color": colour, "alpha": 0.25}
             for values in row.real if len(row) > 1 else ():  # a single line is the fit itself
                 ax.plot(x, base + values, linewidth=0.8, zorder=2.5, **style)
     if result.background is not None:

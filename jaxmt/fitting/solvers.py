@@ -130,10 +130,12 @@ def _smooth_solution(axes: _Axes, basis: Basis, data: Samples) -> Array:
         if axes.graded is not None:
             rounding = matmul(abs(first), abs(still)) / 8
             residual = without_rounding(residual, rounding * axes.graded)
-        return [residual, matmul(identity - seen, change(matrix))]
+        return [residual, change(matrix)]
 
-    gram, *sums = _products(basis, data, axes, targets)
-    step, drift = (axes.coeffs(matmul(rows, _inverse(gram, inverse))) for rows in sums)
+    gram, misses, turns = _products(basis, data, axes, targets)
+    inverse = _inverse(gram, inverse)
+    step = axes.coeffs(matmul(misses, inverse))
+    drift = axes.coeffs(matmul(matmul(identity - seen, turns), inverse))
     # The smallest solution has no part in the null space, which turns as the basis changes.
     coeffs, null = first + step, identity - seen - change(drift)
     overlaps = _inverse(matmul(null, null.conj().T) + seen, identity)
