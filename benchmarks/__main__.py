@@ -21,6 +21,7 @@ NAMES = [
     "measured",
     "first_calls",
     "hilbert",
+    "equations",
     "waves",
     "growth",
     "steering",

@@ -23,6 +23,7 @@ from jaxmt.calculus import (
     multiply,
     pointwise,
 )
+from jaxmt.equations import Solution, States, eigenstates, solve
 from jaxmt.evolution import evolve, schrodinger
 from jaxmt.fitting import (
     fit,
@@ -60,6 +61,8 @@ __all__ = [
     "MalmquistTakenaka",
     "MultiPole",
     "PaleyWiener",
+    "Solution",
+    "States",
     "amplitudes",
     "analyze",
     "approximate",
@@ -67,6 +70,7 @@ __all__ = [
     "cauchy",
     "differentiate",
     "differentiation_matrix",
+    "eigenstates",
     "evaluate",
     "evolve",
     "expand",
@@ -86,6 +90,7 @@ __all__ = [
     "pointwise",
     "resize",
     "schrodinger",
+    "solve",
     "standard_error",
     "synthesize",
     "to_complex",

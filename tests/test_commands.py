@@ -9,7 +9,15 @@ from jaxmt.commands import check, closed_forms
 
 def test_the_check_names_every_function():
     text = inspect.getsource(closed_forms)
-    no_arithmetic = {"indices", "plot", "plot_coefficients", "AccuracyWarning", "Fit"}
+    no_arithmetic = {
+        "Solution",
+        "States",
+        "indices",
+        "plot",
+        "plot_coefficients",
+        "AccuracyWarning",
+        "Fit",
+    }
     assert {name for name in jaxmt.__all__ if name not in text} == no_arithmetic
 
 

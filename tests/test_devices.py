@@ -86,8 +86,8 @@ def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
         (jax.shard_map(verb, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows), set())
     ]
     if not EARLIER_JAX:
-        # Under `jit`, a batch of fits is one loop, whose devices must agree when to stop.
-        runs.append((verb, {"all-reduce"} if name == "fit" else set()))
+        # Under `jit`, a batch of fits or solves is one loop, whose devices must agree when to stop.
+        runs.append((verb, {"all-reduce"} if name in ("fit", "solve") else set()))
     for function, allowed in runs:
         result, collectives = run_sharded(function, mesh, *args)
         assert collectives <= allowed

@@ -16,7 +16,7 @@ LAYERS = [
     {"verb"},
     {"transforms", "banded"},
     {"calculus"},
-    {"measurements", "approximation", "evolution"},
+    {"measurements", "approximation", "evolution", "equations"},
     {"lines"},
     {"fitting"},
     {"plotting"},

@@ -43,6 +43,14 @@ def with_errors(b, c, x, y):
     return result.predict(x), jaxmt.standard_error(result, lambda basis, coeffs: coeffs)
 
 
+def each_row(function):
+    return lambda b, c, x, y: jax.vmap(lambda a: function(b, a))(c[:, 0])
+
+
+def steady(basis, a):
+    return jaxmt.solve(basis, lambda x, u, ux, uxx: uxx - u - u**3 + a / (1 + x * x)).coeffs
+
+
 # Each takes a basis, rows of coefficients, points, and rows of data. All is fit for strict modes.
 JOBS = {
     "transforms": lambda b, c, x, y: jaxmt.analyze(b, jaxmt.synthesize(b, c)),
@@ -68,6 +76,8 @@ JOBS = {
     "auto": lambda b, c, x, y: jaxmt.least_squares(b, x, y, smoothing="auto"),
     "fit": lambda b, c, x, y: jaxmt.fit(line(b), x, y)[:3],
     "errors": with_errors,
+    "eigenstates": each_row(lambda b, a: jaxmt.eigenstates(b, lambda x: (2 + a) * x * x, 2)[:2]),
+    "solve": each_row(steady),
     "evolve": step(jaxmt.evolve, symbol=lambda xi: -xi * xi, nonlinear=lambda t, c: -c),
     "schrodinger": step(jaxmt.schrodinger, potential=lambda t, x: jnp.exp(-x * x)),
 }
@@ -77,8 +87,8 @@ VERBS = {
     "MT": set(JOBS),
     "twisted": AT_POINTS | {"transforms", "by fft"},
     "FL": EVERY | {"by fft", "cauchy", "fractional_laplacian", "fit", "evolve"},
-    "poles": EVERY | {"by fft", "cauchy", "integrate", "multiply", "amplitudes", "fit"},
-    "Hermite": EVERY | {"forms", "pointwise", "fit", "schrodinger"},
+    "poles": EVERY | {"by fft", "cauchy", "integrate", "multiply", "amplitudes", "fit", "solve"},
+    "Hermite": EVERY | {"forms", "pointwise", "fit", "schrodinger", "eigenstates"},
     "PW": EVERY,
 }
 

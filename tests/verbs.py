@@ -55,6 +55,12 @@ VERBS = {
     "fit": lambda b, c: jax.vmap(
         lambda y: jaxmt.fit(b.replace(size=2 * b.bandwidth), points(40), y).basis.scale
     )(lines(b) + 0.01 * data(b, c)),
+    "eigenstates": lambda b, c: jax.vmap(
+        lambda a: jaxmt.eigenstates(b, lambda x: (1 + abs(a)) * x**2, 2).coeffs
+    )(c[:, 0]),
+    "solve": lambda b, c: jax.vmap(
+        lambda a: jaxmt.solve(b, lambda x, u, ux, uxx: uxx - u - u**3 + a / (1 + x**2)).coeffs
+    )(c[:, 0]),
     "evolve": lambda b, c: jaxmt.evolve(
         b, c, [0, 0.02], symbol=lambda xi: -(xi**2), nonlinear=nonlinear(b), dt=0.01
     )[-1],
@@ -66,7 +72,8 @@ VERBS = {
 
 def verbs_for(basis):
     skipped = {
-        jaxmt.FourierLaguerre: ("multiply", "integrate"),
+        jaxmt.FourierLaguerre: ("multiply", "integrate", "eigenstates", "solve"),
         jaxmt.MultiPole: ("fractional_laplacian",),
     }.get(type(basis), ())
+    skipped += ("eigenstates", "solve") * basis.causal
     return {name: verb for name, verb in VERBS.items() if name not in skipped}

@@ -156,3 +156,13 @@ def parameter(
     if is_concrete(array) and not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite in {real_dtype(dtype)}, but got {value}.")
     return array
+
+
+def positive(given: Data, name: str, dtype: Any) -> Any:
+    """A scalar above 0. If it is traced and is not, NaN."""
+    value = parameter(given, name, dtype)
+    if not is_concrete(value):
+        return value * jnp.where(value > 0, 1, jnp.nan)
+    if value <= 0:
+        raise ValueError(f"`{name}` must be positive, but got {value}.")
+    return value

@@ -111,7 +111,7 @@ class _Program:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(body: Any, program: _Program | None, static: tuple, consts: Any, *args: Any) -> Array:
+def _run(body: Any, program: _Program | None, static: tuple, consts: Any, *args: Any) -> Any:
     def function(*values: Array) -> Array:
         assert program is not None
         return jax.core.eval_jaxpr(program.jaxpr, consts, *values)[0]
@@ -120,12 +120,12 @@ def _run(body: Any, program: _Program | None, static: tuple, consts: Any, *args:
 
 
 def run_around(
-    body: Callable[..., Array],
+    body: Callable[..., Any],
     function: Callable[..., Array] | None,
     example: tuple[Array, ...],
     static: tuple,
     *args: Any,
-) -> Array:
+) -> Any:
     """`body(function, *static, *args)`, where `function` takes arguments like `example`."""
     if function is None:
         return _run(body, None, static, (), *args)
@@ -140,3 +140,10 @@ def run_around(
         else:
             return _run(body, program, static, traced.consts, *args)
     return jax.jit(lambda *args: body(function, *static, *args))(*args)
+
+
+def without_derivatives(function: Callable[[], Any]) -> Any:
+    """Its result, with all that it closes over frozen, so that no derivative of it is traced."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -127,6 +127,19 @@ def _oscillator(a: Array, s: Array) -> Array:
     return jaxmt.evaluate(basis, states[1], X)
 
 
+def _ground_state(a: Array, s: Array) -> Array:
+    basis = MalmquistTakenaka(64, 3j * s, real=True)
+    states = jaxmt.eigenstates(basis, lambda x: (a * x) ** 2 / 2, 2)
+    return jnp.append(jaxmt.evaluate(basis, states.coeffs[0], X), states.energies)
+
+
+def _soliton(a: Array, s: Array) -> Array:
+    basis = MalmquistTakenaka(96, 2j * s, real=True)
+    start = jaxmt.expand(basis, lambda x: 2 * jnp.exp(-x * x))
+    result = jaxmt.solve(basis, lambda x, u, ux, uxx: uxx - a * a * u + u**3, start)
+    return jaxmt.evaluate(basis, result.coeffs, X)
+
+
 CASES = {
     "expand, evaluate by matrix": _verb(
         lambda b, c: jaxmt.evaluate(b, c, X, method="matrix"), _line
@@ -177,6 +190,11 @@ CASES = {
     "standard_error": Case(_error_bar, _textbook_error_bar),
     "evolve": _operator(_evolve, lambda a: math.exp(0.1) * (a + 0.2) / a * _line(a + 0.2)),
     "schrodinger, Hermite": Case(_oscillator, lambda a, s: a * np.exp(-X * X / 2 - 0.1j)),
+    "eigenstates": Case(
+        _ground_state,
+        lambda a, s: np.append((a / math.pi) ** 0.25 * np.exp(-a * X * X / 2), [a / 2, 1.5 * a]),
+    ),
+    "solve": Case(_soliton, lambda a, s: 2**0.5 * a / np.cosh(a * X)),
     "FourierLaguerre, small": _laguerre(32),
     "FourierLaguerre, large": _laguerre(160),
     "MultiPole": _family(

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.accuracy import warn_if_rounded
-from jaxmt.arguments.conversion import Data, integer, require_real
+from jaxmt.arguments.conversion import Data, integer, positive, require_real
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
 from jaxmt.backend.loops import scan
 from jaxmt.backend.settings import default_settings
@@ -74,7 +74,7 @@ def schrodinger(
     start, instants = convert(basis, coeffs=coeffs, times=times)
     basis = Orthonormal.require(basis, "schrodinger")
     require_callable(potential, "potential", "potential(t, x)")
-    dt, eps = stepping.positive(dt, "dt", start.dtype), stepping.positive(eps, "eps", start.dtype)
+    dt, eps = positive(dt, "dt", start.dtype), positive(eps, "eps", start.dtype)
     limit, axis = stepping.step_limit(instants, dt), integer(axis, "axis")
     basis, start, x = _complex_start(basis, start, axis)
     first = _sample(potential, jnp.asarray(instants[0]), x)

@@ -7,17 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxmt.arguments.accuracy import warn_if_rounded
-from jaxmt.arguments.conversion import Data, arrays, integer, is_concrete
-from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.conversion import Data, arrays, integer, positive
+from jaxmt.arguments.functions import require_callable
 from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
+from jaxmt.calculus.multipliers import Multiplier, multiplier
 from jaxmt.evolution import stepping
-from jaxmt.kernels.arrays import as_complex, cast, epsilon, horner, matmul
+from jaxmt.kernels.arrays import cast, horner
 from jaxmt.verb import coefficients, convert, in_form
 
 _MAX_MODES = 4096
@@ -61,8 +61,7 @@ def evolve(
     [1.  0.5]
     """
     start, instants = convert(basis, coeffs=coeffs, times=times)
-    require_callable(symbol, "symbol", "of ξ")
-    dt, axis = stepping.positive(dt, "dt", instants.dtype), integer(axis, "axis")
+    dt, axis = positive(dt, "dt", instants.dtype), integer(axis, "axis")
     limit = stepping.step_limit(instants, dt)
     warn_if_rounded("times", times, instants)
     if len(basis.modes) > _MAX_MODES:
@@ -70,15 +69,15 @@ def evolve(
             f"`evolve` diagonalises the derivative, so `size` is at most {_MAX_MODES}, or twice "
             f"that in the real form, but got {basis.size}. Use `schrodinger` or Diffrax."
         )
-    basis, last, xi, vectors = _diagonalise(basis, start, axis)
-    rates = _rates(basis, symbol, xi)
-    stepping.require_batch(rates, last, "symbol")
+    basis, last = _in_one_precision(basis, start, axis)
+    linear = multiplier(basis, symbol)
+    stepping.require_batch(linear.rates, last, "symbol")
     force = None
     if nonlinear is not None:
         require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
         force = functools.partial(_force, basis, nonlinear, axis)
     static, example = (limit, "evolve" if progress else None, axis), (instants[0], last)
-    return run_around(_evolve, force, example, static, basis, last, instants, dt, rates, vectors)
+    return run_around(_evolve, force, example, static, basis, last, instants, dt, linear)
 
 
 def _force(
@@ -96,31 +95,8 @@ def _force(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _diagonalise(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array, Array, Any]:
-    """The basis and coefficients in one precision, the frequencies, and maps to and from them."""
-    basis = basis.cast(coeffs.dtype)
-    xi, vectors = basis.frequencies()
-    coeffs = basis.in_form(coefficients(basis, coeffs, axis))
-    return basis, coeffs, xi, (vectors.conj(), vectors.T)
-
-
-def _rates(basis: Basis, symbol: Callable[[Array], Any], xi: Array) -> Array:
-    def rates_at(xi: Array) -> Array:
-        rates = cast(sample(symbol, "symbol", xi, constant=True), xi.dtype)
-        require_finite_samples(rates, xi, "symbol", "ξ")
-        return as_complex(rates)
-
-    rates = rates_at(xi)
-    if not basis.real:
-        return rates
-    sizes, gaps = map(abs, jax.lax.stop_gradient((rates, rates_at(-xi).conj() - rates)))
-    complex_result = gaps > math.sqrt(epsilon(xi.dtype)) * sizes + epsilon(xi.dtype) * sizes.max()
-    if is_concrete(complex_result) and np.asarray(complex_result).any():
-        raise ValueError(
-            "`symbol` would make u complex: with `real=True`, symbol(-ξ) must be the conjugate "
-            "of symbol(ξ). Use `to_complex` first."
-        )
-    return jnp.where(complex_result, jnp.nan, rates)
+def _in_one_precision(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array]:
+    return basis.cast(coeffs.dtype), basis.in_form(coefficients(basis, coeffs, axis))
 
 
 def phi_functions(z: Array) -> list[Array]:
@@ -144,14 +120,10 @@ def _evolve(
     coeffs: Array,
     times: Array,
     dt: Array,
-    rates: Array,
-    vectors: tuple[Array, Array],
+    linear: Multiplier,
 ) -> Array:
-    def to_spectral(coeffs: Array) -> Array:
-        return matmul(basis.to_modes(coeffs), vectors[0])
-
-    def from_spectral(v: Array) -> Array:
-        return basis.from_modes(matmul(v, vectors[1]))
+    rates, to_spectral = linear.rates, functools.partial(linear.to_spectral, basis)
+    from_spectral = functools.partial(linear.from_spectral, basis)
 
     def force(t: Array, v: Array) -> Array:
         assert nonlinear is not None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.arguments.conversion import Data, is_concrete, parameter, require_real
+from jaxmt.arguments.conversion import is_concrete, require_real
 from jaxmt.backend.loops import repeat, scan
 from jaxmt.backend.progress import finish, reporter
 
@@ -18,16 +18,6 @@ _MAX_STEPS = 2**30
 
 Loop = Callable[[Callable[[Array, Array, Array], Array], Array], Array]
 """Applies `step(k, t, state)` for each step k of an interval."""
-
-
-def positive(given: Data, name: str, dtype: Any) -> Any:
-    """A scalar above 0. If it is traced and is not, NaN."""
-    value = parameter(given, name, dtype)
-    if not is_concrete(value):
-        return value * jnp.where(value > 0, 1, jnp.nan)
-    if value <= 0:
-        raise ValueError(f"`{name}` must be positive, but got {value}.")
-    return value
 
 
 def step_limit(times: Any, dt: Any) -> int:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy import linalg
 
 from jaxmt.backend.deferred import lapack
-from jaxmt.kernels.arrays import times
+from jaxmt.kernels.arrays import matmul, times
 
 
 def _guarded(routine: Callable[[Array], Any], matrix: Array, spoilt: int = 0) -> list[Array]:
@@ -46,6 +46,32 @@ def cholesky(matrix: Array) -> Array:
 def inverse_cholesky(matrix: Array) -> Array:
     """The inverse of that factor."""
     return _guarded(lambda a: _inverted(jnp.linalg.cholesky(a)), matrix)[0]
+
+
+def eigh_of_inverse(matrix: Array) -> tuple[Array, Array]:
+    """`eigh` of the inverse of a positive definite matrix, which may have a graded diagonal."""
+    root = inverse_cholesky(matrix)
+    return eigh(matmul(root.conj().T, root))
+
+
+def least_squares(matrix: Array) -> Array:
+    """The best combination of the other columns for the last. They must be independent."""
+
+    def solve(matrix: Array) -> Array:
+        upper = jnp.linalg.qr(matrix, "r")[:-1]
+        return linalg.solve_triangular(upper[:, :-1], upper[:, -1])
+
+    return _guarded(solve, matrix)[0]
+
+
+def left_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse of a real matrix with independent columns."""
+
+    def invert(matrix: Array) -> Array:
+        q, r = jnp.linalg.qr(matrix)
+        return linalg.solve_triangular(r, q.T)
+
+    return _guarded(invert, matrix)[0]
 
 
 def triangle(matrix: Array) -> Array:

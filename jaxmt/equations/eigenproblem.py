@@ -1,0 +1,212 @@
+"""The lowest states of a Schrödinger operator."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt.arguments.accuracy import warn
+from jaxmt.arguments.conversion import Data, integer, positive, require_real
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.settings import default_settings
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import Refinable
+from jaxmt.calculus.multipliers import Multiplier, multiplier
+from jaxmt.equations.grids import RESOLVED, other_grid, require_grid
+from jaxmt.kernels import bands
+from jaxmt.kernels.arrays import cast, epsilon, is_held, matmul, quotient, squared
+from jaxmt.kernels.eigenpairs import lowest
+from jaxmt.kernels.powers import change
+
+_BEYOND = np.array([1, 3, 10, 100, 1e4])  # Where to look at V, in multiples of the nodes' reach.
+
+
+class States(NamedTuple):
+    """The result of `eigenstates`.
+
+    Attributes:
+        energies: Ascending, of shape (count,).
+        coeffs: Orthonormal rows, of shape (count, size). Each state is real and positive at the
+            leftmost node where it reaches a tenth of its peak.
+        errors: An estimate of the relative L² error of each state. It is 1 for one that V does
+            not confine. It does not count a mixing of states whose energies nearly agree.
+    """
+
+    energies: Array
+    coeffs: Array
+    errors: Array
+
+
+jax.export.register_namedtuple_serialization(States, serialized_name="jaxmt.States")
+
+
+@default_settings
+def eigenstates(
+    basis: Basis,
+    potential: Callable[[Array], Any],
+    count: int,
+    *,
+    eps: Data = 1.0,
+    symbol: Callable[[Array], Any] | None = None,
+) -> States:
+    """The lowest states of −(ε²/2)·u″ + V(x)·u, which is the operator of `schrodinger`.
+
+    It takes O(size³) time, for sizes up to 4096. Derivatives reach the basis, `eps` and all that
+    the functions close over. Of levels that agree to rounding, only the sum and the span have a
+    derivative along a change that splits them. A concrete call issues `AccuracyWarning` for an
+    estimated error above 1e-3.
+
+    Args:
+        basis: `MalmquistTakenaka`, `MultiPole` or `Hermite`.
+        potential: The real V(x), point by point. It may grow without bound, or overflow to ∞.
+        count: How many states.
+        eps: The semiclassical parameter ε > 0.
+        symbol: A real function of ξ that replaces the kinetic term ε²ξ²/2. With a real basis it
+            must be even.
+
+    >>> basis = jaxmt.MalmquistTakenaka(64, lam=3j, real=True)
+    >>> print(jaxmt.eigenstates(basis, lambda x: x**2 / 2, 3).energies.round(4))
+    [0.5 1.5 2.5]
+    """
+    basis = require_grid(basis, "eigenstates")
+    require_callable(potential, "potential", "potential(x)")
+    count, eps = integer(count, "count", 1, basis.size), positive(eps, "eps", basis.dtype)
+    basis, x, probes = _points(basis)
+    if symbol is not None:
+        kinetic, least = _kinetic_of(multiplier(basis, _real(symbol)), basis)
+    else:
+        kinetic, least = _kinetic(basis, eps)
+    seen = lax.stop_gradient(_sample(potential, probes))
+    require_finite_samples(*_where_undefined(seen, probes, basis.size), "potential")
+    # V may have no finite derivative where it is as good as a wall, so it is not asked there.
+    walls, safe = _walls(seen, kinetic, x)
+    states, unbound = _states(basis, kinetic, least, walls, _sample(potential, safe), seen, count)
+    if is_held(states.errors, unbound):
+        _warn(np.asarray(states.errors), np.asarray(unbound))
+    return states
+
+
+def _real(symbol: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    require_callable(symbol, "symbol", "of ξ")
+    return functools.partial(_sample, symbol, name="symbol")
+
+
+def _sample(function: Callable[[Array], Any], x: Array, name: str = "potential") -> Array:
+    values = sample(function, name, x, constant=True)
+    require_real(values, name, "The operator must be Hermitian.")
+    if values.ndim > 1:
+        raise ValueError(f"`{name}` returned shape {values.shape}. For a batch, use `jax.vmap`.")
+    return cast(values, x.dtype)
+
+
+def _where_undefined(seen: Array, probes: Array, size: int) -> tuple[Any, Any]:
+    """V at the nodes and those nodes, with ∞ let through."""
+    if not is_held(seen, probes):
+        return seen, probes
+    values = np.asarray(seen)[:size]
+    return np.where(np.isinf(values), 0, values), np.asarray(probes)[:size]
+
+
+def _warn(errors: np.ndarray, unbound: np.ndarray) -> None:
+    if unbound.any():
+        warn(
+            f"From state {unbound.argmax()} on, the energy is above V somewhere beyond the nodes. "
+            "So those lie in the continuum, or V has no lower bound, or the basis misses the well. "
+            "Ask for fewer states, or move and widen λ."
+        )
+    elif not (errors <= RESOLVED).all():
+        warn(
+            f"State {errors.argmax()} is not resolved: its error is about {errors.max():.1g}. Use "
+            "a larger size, or a λ that is centred on the well and about as wide as the states. A "
+            "jump or a singularity of V needs the poles of a `MultiPole` near it."
+        )
+
+
+@jax.jit
+def _points(basis: Refinable) -> tuple[Refinable, Array, Array]:
+    """The basis and its nodes. Then those, the nodes of another grid, and places beyond both."""
+    basis = basis.cast(basis.dtype)
+    x = basis.rule()[0]
+    far = (x[0] + x[-1]) / 2 + (x[-1] - x[0]) / 2 * cast(np.append(-_BEYOND, _BEYOND), x.dtype)
+    return basis, x, lax.stop_gradient(jnp.concatenate([x, other_grid(basis, 0.5).rule()[0], far]))
+
+
+@jax.jit
+def _kinetic(basis: Refinable, eps: Array) -> tuple[Array, Array]:
+    """The matrix of the kinetic term, to act on rows, and a bound below its spectrum."""
+    wide = basis.widened(1)
+    slopes = wide.resize(bands.dense(wide.first_derivative()), basis.size)[1] * eps
+    return matmul(slopes.T, slopes.conj()) / 2, 0 * eps
+
+
+@jax.jit
+def _kinetic_of(symbol: Multiplier, basis: Refinable) -> tuple[Array, Array]:
+    return symbol(basis, jnp.eye(basis.size, dtype=basis.dtype)), symbol.rates.real.min()
+
+
+@jax.jit
+def _walls(seen: Array, kinetic: Array, x: Array) -> tuple[Array, Array]:
+    """V at the nodes, clipped to where no state could feel it; and nodes that avoid the clip."""
+    values, unit = seen[: len(x)], abs(lax.stop_gradient(kinetic)).max()
+    values = jnp.maximum(values, -unit / epsilon(x.dtype))
+    top = values.min() + unit / epsilon(x.dtype)
+    bottom = jnp.where(values == values.min(), x, jnp.inf).min()
+    clipped = jnp.minimum(values, top)
+    return clipped, jnp.where(clipped == seen[: len(x)], x, lax.stop_gradient(bottom))
+
+
+@functools.partial(jax.jit, static_argnums=6)
+def _states(
+    basis: Refinable,
+    kinetic: Array,
+    least: Array,
+    clipped: Array,
+    potential: Array,
+    seen: Array,
+    count: int,
+) -> tuple[States, Array]:
+    """The states, and which are not confined."""
+    rules = basis.rule(), other_grid(basis, 0.5).rule()
+    both, roots = jnp.append(rules[0][0], rules[1][0]), jnp.append(rules[0][1], rules[1][1]) ** 0.5
+    (x, weights), functions = rules[0], basis.functions(both).T * roots
+    unitary, finer = jnp.split(functions, [basis.size], 1)
+    at_nodes = matmul(matmul(unitary.conj().T, kinetic), unitary)
+    potential = jnp.where(clipped == seen[: basis.size], potential, clipped)
+    rough, vectors = lowest(at_nodes, potential, lax.stop_gradient(least), count)
+
+    heights = abs(lax.stop_gradient(vectors * weights**-0.5))
+    places = jnp.where(10 * heights >= heights.max(-1, keepdims=True), x, jnp.inf)
+    first = jnp.where(places == places.min(-1, keepdims=True), vectors, 0).sum(-1, keepdims=True)
+    coeffs = matmul(vectors * (first.conj() / abs(first)), unitary.conj().T)
+
+    # Rayleigh's quotient on the coefficients, which decay, loses no digits to the matrix's norm.
+    terms = [
+        (matmul(coeffs, kinetic) * coeffs.conj()).real,
+        squared(vectors) * clipped,
+        squared(coeffs),
+        squared(coeffs) * basis.outermost(),
+    ]
+    motion, mean, norm, outer = lax.stop_gradient(jnp.stack(terms).sum(-1))
+    energies, tail = lax.cummax((motion + mean) / norm), outer**0.5
+    others, beyond = jnp.split(seen[basis.size :], [finer.shape[1]])
+    density = squared(lax.stop_gradient(matmul(coeffs, finer)))
+    missed = _missed(density, others - mean[:, None], tail, motion - lax.stop_gradient(least))
+    unbound = (energies[:, None] - least >= beyond).any(-1)
+    errors = jnp.where(unbound, 1, jnp.minimum(tail + missed, 1))
+    return States(energies + change(rough), coeffs, errors), unbound
+
+
+def _missed(density: Array, excess: Array, tail: Array, motion: Array) -> Array:
+    """What the mean of V changes by on another grid, over the energies in play.
+
+    That shows a V which the nodes do not resolve. It leaves out where a state is lost in its own
+    error, since V may be huge there.
+    """
+    felt = density > (10 * tail[:, None] + 1e3 * epsilon(tail.dtype)) ** 2
+    terms = density * jnp.where(felt, excess, 0)
+    missed, spread = jnp.stack([terms, abs(terms)]).sum(-1)
+    return quotient(abs(missed), motion + spread)

@@ -1,0 +1,34 @@
+"""The bases in which an equation can be posed at the nodes, and a second grid to check it on."""
+
+from jaxmt.bases.basis import Basis, require_basis
+from jaxmt.bases.capabilities import Refinable
+
+MAX_SIZE = 4096
+
+RESOLVED = 1e-3
+"""The estimated error up to which a function counts as resolved."""
+
+
+def require_grid(basis: Basis, verb: str) -> Refinable:
+    """`basis`, if it has one node for each function."""
+    require_basis(basis)
+    if not (isinstance(basis, Refinable) and basis.node_count == basis.size):
+        raise ValueError(
+            f"`{verb}` supports MalmquistTakenaka, Hermite, and MultiPole unless it is causal, but "
+            f"`basis` is {basis!r}."
+        )
+    if basis.size > MAX_SIZE:
+        raise ValueError(
+            f"`{verb}` factors a dense matrix, so `size` is at most {MAX_SIZE}, not {basis.size}."
+        )
+    return basis
+
+
+def other_grid(basis: Refinable, share: float) -> Refinable:
+    """The basis that is larger by about this share. At the limit of sizes, a smaller one."""
+    unit = 2 * basis.bandwidth
+    more = unit * max(round(share * basis.size / unit), 1)
+    larger = basis.size + more <= MAX_SIZE
+    return basis.with_fields(
+        size=basis.size + (more if larger else -unit * (basis.size // 8 // unit))
+    )

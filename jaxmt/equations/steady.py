@@ -1,0 +1,206 @@
+"""Steady differential equations on the whole line."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.arguments.accuracy import warn
+from jaxmt.arguments.conversion import Data, arrays, integer
+from jaxmt.arguments.functions import require_callable, require_finite_samples
+from jaxmt.backend.settings import default_settings, under_users_settings
+from jaxmt.backend.tracing import run_around, without_derivatives
+from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import Refinable
+from jaxmt.calculus.multipliers import Multiplier, multiplier
+from jaxmt.equations import newton
+from jaxmt.equations.collocation import Equation, collocate, joined, parts
+from jaxmt.equations.grids import MAX_SIZE, RESOLVED, other_grid, require_grid
+from jaxmt.kernels.arrays import cast, complex_dtype, is_held, matmul, quotient
+from jaxmt.kernels.powers import change
+from jaxmt.verb import coefficients, convert, in_form
+
+_MAX_ORDER = 8
+
+
+class Solution(NamedTuple):
+    """The result of `solve`.
+
+    Attributes:
+        coeffs: Of the shape of `start`.
+        error: An estimate of the relative L² error: the change at a size larger by a quarter.
+            It is at least 1 if the iteration found no solution.
+        converged: Whether the iteration ended at a solution, that error is at most 1e-3, and a
+            start that was not 0 did not fall to 0.
+    """
+
+    coeffs: Array
+    error: Array
+    converged: Array
+
+
+jax.export.register_namedtuple_serialization(Solution, serialized_name="jaxmt.Solution")
+
+
+@default_settings
+def solve(
+    basis: Basis,
+    equation: Callable[..., Any],
+    start: Data | None = None,
+    *,
+    order: int = 2,
+    symbol: Callable[[Array], Any] | None = None,
+    steps: int = 50,
+) -> Solution:
+    """A decaying u with `equation(x, u, u′, …)` + symbol(−i∂ₓ)·u = 0, by Newton's method.
+
+    A step takes O((functions × size)³) time, and a linear equation needs one or two. Derivatives
+    reach the basis and all that the functions close over, and hold if `converged`. A solution
+    that is free to slide or to turn its phase stays near its start, and its derivatives leave
+    that freedom out. A concrete call issues `AccuracyWarning` unless it converges to a u that is
+    not 0.
+
+    Args:
+        basis: `MalmquistTakenaka`, `MultiPole` or `Hermite`. A complex equation needs the complex
+            form.
+        equation: Acts point by point, linear or not, and returns an array like u.
+        start: Coefficients of shape (size,), or (functions, size) for coupled unknowns, whose
+            rows are then those of u. It is 0 by default. For independent problems, use `jax.vmap`.
+        order: How many derivatives `equation` gets, up to 8.
+        symbol: A Fourier multiplier, as for `evolve`. It may have a row for each function.
+        steps: At most this many.
+
+    >>> basis = jaxmt.MalmquistTakenaka(64, lam=3j, real=True)
+    >>> start = jaxmt.expand(basis, lambda x: 1.5 * jnp.exp(-(x**2) / 2))
+    >>> soliton = jaxmt.solve(basis, lambda x, u, ux, uxx: uxx - u + u**3, start)
+    >>> print(jaxmt.evaluate(basis, soliton.coeffs, 0.0).round(4), soliton.converged)  # √2
+    1.4142 True
+    """
+    basis = require_grid(basis, "solve")
+    order, steps = integer(order, "order", 0, _MAX_ORDER), integer(steps, "steps", 0)
+    _require_arguments(equation, order)
+    (given,) = convert(basis, start=np.zeros(basis.size, int) if start is None else start)
+    if given.ndim > 2 or not 0 < given.size <= 4 * MAX_SIZE:
+        raise ValueError(
+            f"`start` must have the shape (size,) or (functions, size), with at most "
+            f"{4 * MAX_SIZE} numbers, but has shape {given.shape}. For a batch, use `jax.vmap`."
+        )
+    basis, rows = _in_one_precision(basis, given)
+    symbols = [_multiplier(b, symbol, len(rows)) for b in (basis, other_grid(basis, 0.25))]
+    function = functools.partial(_at_a_point, basis, equation, given.ndim)
+    kind = basis.dtype if basis.real else complex_dtype(basis.dtype)
+    example: Any = np.zeros(1, basis.dtype), np.zeros((order + 1, len(rows), 1), kind)
+    static = order, steps, given.shape
+    result, solved = run_around(_solve, function, example, static, basis, rows, symbols)
+    if is_held(result, solved, rows):
+        if np.isnan(np.asarray(result.coeffs)).any():
+            _require_finite(collocate(function, [basis], order, [None])[0], rows)
+        _warn(result, bool(solved), bool(np.asarray(rows).any()))
+    return result
+
+
+def _require_arguments(equation: Callable[..., Any], order: int) -> None:
+    names = ", ".join(["x", *("u" + "x" * k for k in range(order + 1))])
+    require_callable(equation, "equation", f"equation({names})")
+    try:
+        inspect.signature(equation).bind(*range(order + 2))
+    except TypeError as error:
+        raise TypeError(
+            f"With `order={order}`, `equation` is called as equation({names}), but: {error}."
+        ) from None
+    except ValueError:  # It has no signature to look at.
+        pass
+
+
+@jax.jit
+def _in_one_precision(basis: Refinable, start: Array) -> tuple[Refinable, Array]:
+    rows = basis.in_form(coefficients(basis, start, -1, "start"))
+    return basis.cast(start.dtype), rows.reshape(-1, basis.size)
+
+
+def _multiplier(basis: Basis, symbol: Any, functions: int) -> Multiplier | None:
+    if symbol is None:
+        return None
+    linear = multiplier(basis, symbol)
+    if linear.rates.shape[:-1] not in ((), (1,), (functions,)):
+        raise ValueError(
+            f"`symbol` must return one row, or one for each of the {functions} functions in "
+            f"`start`, but its leading axes are {linear.rates.shape[:-1]}."
+        )
+    return linear
+
+
+def _at_a_point(
+    basis: Basis, equation: Callable[..., Any], rank: int, x: Array, derivatives: Array
+) -> Array:
+    values = derivatives if rank == 2 else derivatives[:, 0]
+    result = under_users_settings(equation, x, *values)
+    (result,) = arrays(x.dtype, **{"the result of equation": result})
+    if in_form(basis, result, "the result of equation").shape != values.shape[1:]:
+        raise ValueError(
+            f"`equation` must act point by point, and return one row for each row of `start`. For "
+            f"a u of shape {values.shape[1:]}, it returned shape {result.shape}."
+        )
+    return basis.in_form(cast(result, x.dtype)).reshape(derivatives.shape[1:])
+
+
+def _require_finite(problem: Any, rows: Array) -> None:
+    if not np.isfinite(np.asarray(rows)).all():
+        raise ValueError("`start` must be finite.")
+    require_finite_samples(joined(problem.residual(parts(rows))), problem.x, "equation")
+
+
+def _warn(result: Solution, solved: bool, started: bool) -> None:
+    if not np.asarray(result.coeffs).any() and solved:
+        warn(
+            f"`solve` {'fell to' if started else 'stayed at'} u = 0, which solves this equation. "
+            "For another solution, pass a `start` that is nearer to it, and often larger."
+        )
+    elif not solved:
+        warn(
+            "Newton's method did not reach a solution. There may be none that decays. Otherwise "
+            "pass a better `start`, more `steps`, or a basis that resolves it."
+        )
+    elif not result.converged:
+        warn(
+            f"The solution changes by {float(result.error):.1g} of its norm at another size. "
+            "Either the equation has none that decays, or the basis is too small or badly placed."
+        )
+
+
+def _solve(
+    equation: Equation,
+    order: int,
+    steps: int,
+    shape: tuple[int, ...],
+    basis: Refinable,
+    rows: Array,
+    symbols: list[Multiplier | None],
+) -> tuple[Solution, Array]:
+    start, outermost = parts(rows), basis.outermost()
+    other = other_grid(basis, 0.25)
+    problem, check = collocate(equation, [basis, other], order, symbols)
+
+    def same_function(unknowns: Array) -> Array:
+        """As the basis moves, which must not drag a solution that can slide."""
+        x, weights, functions = jax.lax.stop_gradient((*basis.rule(), problem.derivatives[0]))
+        values = matmul(joined(unknowns), functions) * weights
+        return parts(matmul(values, basis.functions(x).conj()))
+
+    found, solved = newton.newton(problem, start, outermost, steps, same_function)
+    vanished = newton.has_vanished(jax.lax.stop_gradient(found), start)
+
+    def change_with_size() -> Array:
+        resized, tail = basis.resize(found, other.size)[1], newton.tail_of(found, outermost)
+        step, unit = newton.correction(check, resized, tail), newton.norm(found)
+        moved, size = (quotient(jnp.stack([step, resized]), unit) ** 2).sum((1, 2, 3))
+        return quotient(moved, size) ** 0.5
+
+    error = jnp.where(vanished, 0, jnp.maximum(without_derivatives(change_with_size), ~solved))
+    coeffs = jnp.where(vanished, change(joined(found)), joined(found)).reshape(shape)
+    return Solution(coeffs, error, solved & ~vanished & (error <= RESOLVED)), solved | vanished
