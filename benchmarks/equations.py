@@ -58,13 +58,14 @@ def solution_by_scipy(a, tolerance, nodes):
     return result.sol(X)[0]
 
 
-def smallest(function, exact, goal):
-    """The Malmquist–Takenaka basis of the least size that reaches the goal."""
-    for size in itertools.count(24, 4):
-        run = jax.jit(jax.vmap(function, (None, 0)))
-        for scale in (2, 2.5, 3, 3.5, 4):
-            if abs(run(MT(size, 1j * scale), DEPTHS) - exact).max() < goal:
-                return MT(size, 1j * scale)
+def smallest(function, family, scales, exact, goal):
+    """The basis of the least size that reaches the goal."""
+    run = jax.jit(jax.vmap(function, (None, 0)))
+    for size, scale in itertools.product(range(24, 129, 4), scales):
+        basis = family(size, 1j * scale, real=True)
+        if abs(run(basis, DEPTHS) - exact).max() < goal:
+            return basis
+    raise ValueError("No basis reaches the goal.")
 
 
 def fastest(function, settings, exact, goal):
@@ -79,21 +80,31 @@ def fastest(function, settings, exact, goal):
 
 
 def speed():
-    header("200 problems", "size", "ms", "peer, ms", "ratio", "target", "gradient (2.5)", "fusions")
+    header(
+        "200 problems", "basis", "ms", "peer, ms", "ratio", "target", "gradient (2.5)", "fusions"
+    )
     exact = np.array([levels_by_pyslise(a, 6, 1e-13) for a in DEPTHS])
     boxes = itertools.product((3.6, 4, 4.5), (1e-5, 1e-6, 1e-7, 1e-8, 1e-9))
     meshes = itertools.product((1e-3, 1e-6, 1e-7), (50, 500, 700, 900, 1200))
-    for name, ours, peer, settings, truth, goal, target in [
-        ("six levels; pyslise", levels, levels_by_pyslise, boxes, exact, 1e-8, 0.3),
-        ("linear; `solve_bvp`", solution, solution_by_scipy, meshes, np.exp(-X * X), 1e-9, 0.02),
+    gaussians = np.tile(np.exp(-X * X), (200, 1))
+    shooting = fastest(levels_by_pyslise, boxes, exact, 1e-8)
+    collocation = fastest(solution_by_scipy, meshes, gaussians, 1e-9)
+    rational, hermite = (
+        (jaxmt.MalmquistTakenaka, (2, 2.5, 3, 3.5, 4)),
+        (jaxmt.Hermite, (0.45, 0.5, 0.55)),
+    )
+    for name, ours, (family, scales), peer, truth, goal, target in [
+        ("six levels; pyslise", levels, hermite, shooting, exact, 1e-8, 0.3),
+        ("six levels; pyslise", levels, rational, shooting, exact, 1e-8, 0.3),
+        ("linear; `solve_bvp`", solution, rational, collocation, gaussians, 1e-9, 0.02),
     ]:
-        truth = np.broadcast_to(truth, (200, truth.shape[-1]))
-        basis, batch = smallest(ours, truth, goal), jax.vmap(ours, (None, 0))
-        gradient = jax.grad(lambda *args, batch=batch: batch(*args).sum(), (0, 1))
-        jobs = compiled(batch, basis, DEPTHS), compiled(gradient, basis, DEPTHS)
-        a, b, c = race(*jobs, fastest(peer, settings, truth, goal), rounds=5)
+        basis, batch = smallest(ours, family, scales, truth, goal), jax.vmap(ours, (None, 0))
+        gradient = jax.value_and_grad(lambda *args, batch=batch: batch(*args).sum(), (0, 1))
+        a, b, c = race(
+            compiled(batch, basis, DEPTHS), compiled(gradient, basis, DEPTHS), peer, rounds=5
+        )
         fusions = jax.jit(ours).lower(basis, 1.0).compile().as_text().count(" fusion(")
-        row(name, basis.size, a * 1e3, c * 1e3, a / c, target, b / a, fusions)
+        row(name, basis, a * 1e3, c * 1e3, a / c, target, b / a, fusions)
 
 
 def in_a_box(potential, symbol, count, size, length):
@@ -110,16 +121,13 @@ def unknowns():
     def soft(x):
         return -((1 + x * x) ** -0.5)
 
-    coulomb = pyslise.PysliseHalf(lambda x: 2 * soft(x), 700, 1e-13).eigenvaluesByIndex(
-        0, 20, (0, 1)
-    )
     airy = np.sort(-np.ravel(scipy.special.ai_zeros(2)[:2]))
     for name, potential, symbol, exact, scales, lengths in [
         (
             "twenty of −1/√(1 + x²)",
             soft,
             lambda xi: xi**2 / 2,
-            np.array([energy / 2 for _, energy in coulomb]),
+            in_a_box(soft, lambda xi: xi**2 / 2, 20, 4096, 900),  # far finer than those below
             (5, 7, 10, 14, 20, 30),
             (300, 400, 500, 600, 700, 800),
         ),
@@ -130,7 +138,7 @@ def unknowns():
         for size in (32, 64, 128, 256):
             errors = [abs(run(MT(size, 1j * s)).energies / exact - 1).max() for s in scales]
             row(name, "jaxmt", size, float(min(errors)))
-        for size in (256, 1024, 2048):
+        for size in (256, 512, 1024, 2048):
             found = [in_a_box(potential, symbol, len(exact), size, length) for length in lengths]
             row(name, "periodic box", size, float(abs(found / exact - 1).max(1).min()))
 

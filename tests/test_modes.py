@@ -20,6 +20,9 @@ from oracles import close, largest_tensor, random
 import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
 
+# These small bases do not resolve their data or their products, and rightly say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The fit has", "ignore:`multiply` loses")
+
 BASES = {
     "MT": lambda: MalmquistTakenaka(12, 0.1 + 2j, real=True),
     "twisted": lambda: MalmquistTakenaka(11, 0.1 + 2j, omega=0.2),
@@ -44,7 +47,7 @@ def with_errors(b, c, x, y):
 
 
 def each_row(function):
-    return lambda b, c, x, y: jax.vmap(lambda a: function(b, a))(c[:, 0])
+    return lambda b, c, x, y: jax.vmap(lambda a: function(b, a))(c.max(1))
 
 
 def steady(basis, a):
@@ -76,7 +79,7 @@ JOBS = {
     "auto": lambda b, c, x, y: jaxmt.least_squares(b, x, y, smoothing="auto"),
     "fit": lambda b, c, x, y: jaxmt.fit(line(b), x, y)[:3],
     "errors": with_errors,
-    "eigenstates": each_row(lambda b, a: jaxmt.eigenstates(b, lambda x: (2 + a) * x * x, 2)[:2]),
+    "eigenstates": each_row(lambda b, a: jaxmt.eigenstates(b, lambda x: jnp.exp(a) * x * x, 2)[:2]),
     "solve": each_row(steady),
     "evolve": step(jaxmt.evolve, symbol=lambda xi: -xi * xi, nonlinear=lambda t, c: -c),
     "schrodinger": step(jaxmt.schrodinger, potential=lambda t, x: jnp.exp(-x * x)),

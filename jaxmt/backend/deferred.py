@@ -23,7 +23,9 @@ def _call(function: Callable[..., Any], tree: Any, rows: Any, **style: bool) -> 
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, operands), job))
 
     marks = (False,) * len(jax.tree.leaves(tree)) + (True,) * len(jax.tree.leaves(rows))
-    return Call(run, marks, marks, **style)(*vary_like(operands, lambda: operands))
+    call = Call(run, marks, marks, **style)
+    # An inline call may reduce over devices itself, and must then know which operands are shared.
+    return call(*operands if call.inline else vary_like(operands, lambda: operands))
 
 
 def deferred(function: Callable[..., Array], tree: Any, rows: Array, points: Array) -> Array:

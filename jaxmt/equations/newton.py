@@ -70,7 +70,7 @@ def has_vanished(unknowns: Array, start: Array) -> Array:
 
 
 class _State(NamedTuple):
-    count: Array
+    taken: Array
     unknowns: Array
     solved: Array
     done: Array
@@ -94,7 +94,7 @@ def _iterate(problem: Collocation, start: Array, outermost: Array, steps: int) -
         solved = (least <= _EXACT * size) | (stalled & (least <= floor))
         done = solved | (least >= misses[0]) | has_vanished(best, start)
         undefined = jnp.where(jnp.isfinite(residual).all(), 1, jnp.nan)
-        new = _State(state.count + 1, best * undefined, solved, done | (state.count + 1 >= steps))
+        new = _State(state.taken + 1, best * undefined, solved, done | (state.taken + 1 >= steps))
         return jax.tree.map(lambda a, b: jnp.where(state.done, a, b), state, new)
 
     first = _State(jnp.zeros((), jnp.int32), start, jnp.array(False), jnp.array(steps == 0))

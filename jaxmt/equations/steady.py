@@ -81,7 +81,7 @@ def solve(
     >>> print(jaxmt.evaluate(basis, soliton.coeffs, 0.0).round(4), soliton.converged)  # √2
     1.4142 True
     """
-    basis = require_grid(basis, "solve")
+    grid = require_grid(basis, "solve")
     order, steps = integer(order, "order", 0, _MAX_ORDER), integer(steps, "steps", 0)
     _require_arguments(equation, order)
     (given,) = convert(basis, start=np.zeros(basis.size, int) if start is None else start)
@@ -90,16 +90,16 @@ def solve(
             f"`start` must have the shape (size,) or (functions, size), with at most "
             f"{4 * MAX_SIZE} numbers, but has shape {given.shape}. For a batch, use `jax.vmap`."
         )
-    basis, rows = _in_one_precision(basis, given)
-    symbols = [_multiplier(b, symbol, len(rows)) for b in (basis, other_grid(basis, 0.25))]
-    function = functools.partial(_at_a_point, basis, equation, given.ndim)
-    kind = basis.dtype if basis.real else complex_dtype(basis.dtype)
-    example: Any = np.zeros(1, basis.dtype), np.zeros((order + 1, len(rows), 1), kind)
+    grid, rows = _in_one_precision(grid, given)
+    symbols = [_multiplier(b, symbol, len(rows)) for b in (grid, other_grid(grid, 0.25))]
+    function = functools.partial(_at_a_point, grid, equation, given.ndim)
+    kind = grid.dtype if grid.real else complex_dtype(grid.dtype)
+    example: Any = np.zeros(1, grid.dtype), np.zeros((order + 1, len(rows), 1), kind)
     static = order, steps, given.shape
-    result, solved = run_around(_solve, function, example, static, basis, rows, symbols)
+    result, solved = run_around(_solve, function, example, static, grid, rows, symbols)
     if is_held(result, solved, rows):
         if np.isnan(np.asarray(result.coeffs)).any():
-            _require_finite(collocate(function, [basis], order, [None])[0], rows)
+            _require_finite(collocate(function, [grid], order, [None])[0], rows)
         _warn(result, bool(solved), bool(np.asarray(rows).any()))
     return result
 

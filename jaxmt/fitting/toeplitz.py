@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.backend.lanes import in_any_lane, lanes_sharing
-from jaxmt.backend.loops import extent, scan, vary_like, while_loop
+from jaxmt.backend.loops import extent, scan, vary_like
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.kernels import bands, factorisations
@@ -182,7 +182,8 @@ def _polish(
     biased = (loss <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
     steps = (biased & factor.valid & ~trusted) * (32 if basis.dtype == np.float32 else 128)
     start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, residual, loss
-    better = while_loop(going, advance, start)[1]
+    # Only the residual varies over the devices of the points, so no part is marked like another.
+    better = lax.while_loop(lambda state: in_any_lane(going(state)), advance, start)[1]
     reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
     return jnp.where(reached, better, coeffs), trusted | reached
 

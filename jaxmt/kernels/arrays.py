@@ -116,8 +116,8 @@ def row_norms(matrix: Array) -> Array:
 
 def first_largest(values: Array) -> Array:
     """`argmax`, which JAX cannot lower in double precision once x64 is off again."""
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.where(values < values.max(), len(values) - 1, index).min()
+    index = jnp.arange(values.size, dtype=jnp.int32)
+    return jnp.where(values < values.max(), values.size - 1, index).min()
 
 
 def squared(values: Array) -> Array:

@@ -15,7 +15,15 @@ from jax import Array, lax
 
 from jaxmt.backend.deferred import lapack
 from jaxmt.backend.loops import scan, vary_like
-from jaxmt.kernels.arrays import epsilon, first_largest, pad, quotient, scrambled_signs, squared
+from jaxmt.backend.shards import mesh_axes
+from jaxmt.kernels.arrays import (
+    epsilon,
+    first_largest,
+    pad,
+    quotient,
+    scrambled_signs,
+    squared,
+)
 from jaxmt.kernels.bands import Bands, apply, stack, transpose
 
 
@@ -84,6 +92,8 @@ def _solve(bands: Bands, factors: Factors | None, rhs: Array) -> Array:
 
     def tridiagonal(rhs: Array) -> Array:
         diagonals = [bands.get(k, 0) + jnp.zeros(rhs.shape[-1], rhs.dtype) for k in (-1, 0, 1)]
+        if mesh_axes(rhs):  # JAX's solver can share out a batch, but not its columns
+            return substitute(factors, rhs)
         columns = rhs.reshape(math.prod(rhs.shape[:-1]), rhs.shape[-1]).T
         diagonals = vary_like(diagonals, lambda: rhs)
         (solved,) = lapack(
@@ -158,5 +168,5 @@ class Solver(NamedTuple):
         )
         x /= abs(x).max()
         influence = abs(_solve(*frozen.adjoint, x.conj()))  # x·conj x changes by this times ΔA·x
-        worst = (influence * apply(sizes, abs(x))).sum()
-        return epsilon(x.dtype) * worst <= squared(x).sum() / 2
+        changes = epsilon(x.dtype) * influence * apply(sizes, abs(x))  # one for each row
+        return (changes**2).sum() ** 0.5 <= squared(x).sum()

@@ -51,6 +51,11 @@ class Problem(Generic[Place]):
     """The least fall in this loss that is worth a step."""
     extra: Any = ()
     """Arrays of the types that the model's `extra` has."""
+    evenness: float = 1.0
+    """The least damping of a number over the greatest. Below 1, it follows their curvatures.
+
+    That frees a weak line beside a strong one, but zigzags where the model's curvature is too low.
+    """
 
 
 class _Outlook(NamedTuple):
@@ -64,10 +69,10 @@ class _Outlook(NamedTuple):
     """The damping that would halve the step."""
 
 
-def _plan(model: Model, damping: Array) -> tuple[Array, _Outlook]:
+def _plan(model: Model, damping: Array, evenness: float) -> tuple[Array, _Outlook]:
     run, sizes = driver(model), abs(diagonal(model.curvature))
     xp, top = run.xp, sizes.max()
-    metric = sizes + 1e-6 * top
+    metric = xp.maximum(sizes, evenness * top)
     shifts = xp.where(np.c_[[True, False]], damping * metric, 0) + epsilon(top.dtype) * top
     root = run.whitener(model.curvature + np.eye(len(metric), dtype=top.dtype) * shifts[:, None])
     steps = -(root * (root * model.gradient).sum(-1, keepdims=True)).sum(-2)
@@ -122,7 +127,7 @@ def descend(
         damping = xp.where(resting, before.damping, xp.where(better, eased, raised))
         place, model = run.select(better, (state.trial, model), (state.place, state.model))
 
-        (step, outlook), count = _plan(model, damping), state.tried + 1
+        (step, outlook), count = _plan(model, damping, problem.evenness), state.tried + 1
         another = start(xp.minimum(count, tries - 1))
         trial = run.select(count < tries, another, problem.move(place, step))
         # After a failure, stop once even a short step has nothing measurable to gain.

@@ -138,14 +138,14 @@ def _orthonormaliser(rows: Array) -> Array:
 
 
 def _matmul(a: Array, b: Array) -> Array:
-    if not 0 < a.shape[-1] <= _FEW_ROWS:
+    if not 0 < loops.extent(a.shape[-1]) <= _FEW_ROWS:
         return arrays.matmul(a, b)
     terms = (arrays.times(a[..., k, None], b[..., None, k, :]) for k in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
 
 
 def _dot(a: Array, b: Array) -> Array:
-    if 0 < a.shape[-1] <= _FEW_ROWS:
+    if 0 < loops.extent(a.shape[-1]) <= _FEW_ROWS:
         return _matmul(a, b.mT)
     return arrays.dot(a, b)
 
@@ -189,7 +189,7 @@ def _in_one_pass_jvp(symmetric: tuple[bool, ...], primals: Any, tangents: Any) -
 
 
 def _dots(pairs: Pairs) -> list[Array]:
-    counts = [a.shape[-2] * b.shape[-2] for a, b in pairs]
+    counts = [loops.extent(a.shape[-2], b.shape[-2]) for a, b in pairs]
     alike = len({(side.shape[:-2], side.shape[-1]) for pair in pairs for side in pair}) == 1
     if not (alike and min(counts) > 0 and sum(counts) <= _FEW_SUMS):
         return _by_products(pairs)

@@ -73,7 +73,7 @@ def _pairs_jvp(count: int, primals: Any, tangents: Any) -> Any:
         return (matmul(rows, matrix) + rows * (potential - values[:, None])) / unit + along
 
     def solve(_: Any, rows: Array) -> Array:
-        weights = jnp.where(jnp.eye(*tied.shape, dtype=bool), 1, resolvent)
+        weights = jnp.where(jnp.eye(count, len(inverses), dtype=bool), 1, resolvent)
         return matmul(matmul(rows, every.conj().T) * weights, every)
 
     def transposed(_: Any, rows: Array) -> Array:

@@ -110,6 +110,7 @@ def problem(table: Table, terms: Terms, floor: Callable[[Array, Array], Array]) 
         units=lambda poles: xp.append(poles[1], np.ones((kinds - 1) * count, dtype)),
         floor=floor,
         extra=no_lines(table, count),
+        evenness=1e-6,
     )
 
 

@@ -10,7 +10,8 @@ from jax import Array
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.kernels import residues
-from jaxmt.kernels.arrays import in_numpy, is_held, namespace, quotient, row_norms
+from jaxmt.kernels.arrays import in_numpy, is_held, namespace, quotient
+from jaxmt.kernels.drivers import driver
 from jaxmt.transforms import evaluate
 
 if TYPE_CHECKING:
@@ -116,5 +117,5 @@ def length(changes: Any) -> Any:
     xp = namespace(changes)
     if changes.dtype.kind == "c":
         return length(changes.real) + 1j * length(changes.imag)
-    still = (changes == 0).all(0)  # where a norm has no derivative
-    return xp.where(still, 0, row_norms(xp.moveaxis(xp.where(still, 1, changes), 0, -1))[..., 0])
+    peak = driver(changes).frozen(abs(changes).max(0))  # If it is 0, a norm has no derivative.
+    return peak * xp.where(peak == 0, 1, (quotient(changes, peak) ** 2).sum(0)) ** 0.5
