@@ -15,7 +15,8 @@ from jaxmt.lines import model, shapes
 from jaxmt.lines.model import Remains, Terms
 from jaxmt.lines.table import Table
 
-_STEPS = 3  # After each new pole. The poles need only be near enough to show what is missing.
+# Steps after each new pole, which need only show what is missing. A phase does half their work.
+_STEPS = {True: 3, False: 6}
 
 
 def _least_width(table: Table, center: Array) -> Array:
@@ -87,6 +88,10 @@ def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, ea
     gains = u * u / a
     if table.phase:
         gains = gains + (v - u * b / a) ** 2 / xp.where(rest > 0, rest, np.inf)
+    else:  # A dip inside a plain line mostly means that this stands for two, which must part.
+        heights = remains.heights[..., : poles.shape[1], None]
+        inside = (abs(others[0] - poles[0][:, None]) < 2 * poles[1][:, None]) & terms.used[:, None]
+        gains = gains * xp.where((inside & (heights * u[..., None, :] < 0)).any(-2), 0.1, 1)
     return others[:, gains.sum((0, 1)).argmax()]
 
 
@@ -149,7 +154,7 @@ def find(table: Table, finish: Finish) -> tuple[Array, Model, Array]:
         poles, outcome, minimum = descend(
             resolvable(problem, table, ~last),
             xp.concatenate([finish.starts, found[None]]),
-            xp.where(last, finish.steps, _STEPS),
+            xp.where(last, finish.steps, _STEPS[table.phase]),
             lambda fraction: finish.report(fraction * last),
             damping=xp.where(last, DAMPING, 0.1),  # a new line is far from its place
             skip=xp.where(last, 0, len(finish.starts)),
