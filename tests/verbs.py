@@ -21,6 +21,11 @@ def lines(basis):
     return (1 / (1 - 1j * t) if basis.causal else 1 / (1 + t**2)).sum(0)
 
 
+def like(basis, c):
+    """With no array argument, a result has the precision of the basis."""
+    return jax.tree.map(lambda leaf: leaf.astype(c.real.dtype), basis)
+
+
 def nonlinear(basis):
     return lambda t, c: 0.1 * jaxmt.pointwise(basis, lambda x, u: u * u, c)
 
@@ -56,10 +61,12 @@ VERBS = {
         lambda y: jaxmt.fit(b.replace(size=2 * b.bandwidth), points(40), y).basis.scale
     )(lines(b) + 0.01 * data(b, c)),
     "eigenstates": lambda b, c: jax.vmap(
-        lambda a: jaxmt.eigenstates(b, lambda x: (1 + abs(a)) * x**2, 2).coeffs
+        lambda a: jaxmt.eigenstates(like(b, c), lambda x: (1 + abs(a)) * x**2, 2).coeffs
     )(c[:, 0]),
     "solve": lambda b, c: jax.vmap(
-        lambda a: jaxmt.solve(b, lambda x, u, ux, uxx: uxx - u - u**3 + a / (1 + x**2)).coeffs
+        lambda a: (
+            jaxmt.solve(like(b, c), lambda x, u, ux, uxx: uxx - u - u**3 + a / (1 + x**2)).coeffs
+        )
     )(c[:, 0]),
     "evolve": lambda b, c: jaxmt.evolve(
         b, c, [0, 0.02], symbol=lambda xi: -(xi**2), nonlinear=nonlinear(b), dt=0.01

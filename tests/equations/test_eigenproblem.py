@@ -10,7 +10,7 @@ import jaxmt
 from jaxmt import AccuracyWarning, Hermite, MalmquistTakenaka, MultiPole
 
 X, ROOT_2 = np.linspace(-5, 5, 21), 2**0.5
-QUARTIC = [1.0603620904841829, 3.7996730298013942, 7.4556979379867384]  # Hioe and Montroll, 1975
+QUARTIC = [1.0603620904841829, 3.7996730298013942, 7.4556979379867384]  # pyslise agrees
 AIRY = np.sort(-np.ravel(scipy.special.ai_zeros(2)[:2]))
 precisions = pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 2e-5)])
 
