@@ -22,6 +22,7 @@ from jaxmt.measurements.options import Learn, Options, check_learn
 from jaxmt.measurements.result import Fit
 from jaxmt.measurements.samples import MAX_FACTORED, Samples, padded
 from jaxmt.measurements.sharding import on_devices
+from jaxmt.measurements.summary import no_sum_of_lines
 
 if TYPE_CHECKING:
     import optax
@@ -144,11 +145,7 @@ def _check_phase(basis: Basis, data: Samples, phase: Any) -> bool:
     if not isinstance(phase, bool | np.bool_):
         raise TypeError(f"`phase` must be True or False, but got {describe(phase)}.")
     if not (phase or basis.is_lines):
-        raise ValueError(
-            "`phase=False` needs a sum of lines: a real or causal `MultiPole` with each pole used "
-            "once, or a real `MalmquistTakenaka` or `FourierLaguerre` of size 2. But `basis` is a "
-            f"{'real ' * basis.real}{type(basis).__name__} of size {basis.size}."
-        )
+        raise no_sum_of_lines("`phase=False`", basis)
     if not (phase or _is_sum_of_lines(basis, data)):
         raise ValueError(
             "`phase=False` takes no `smoothing`, and needs some data, of a shape that is not "

@@ -46,6 +46,7 @@ class Measurements:
         self.peak = np.where(y.any(-1), abs(y).max(-1), 1)[..., None]
         self.y, self.heaviest = y / self.peak, weights.max(-1, keepdims=True)
         self.weights, self.sigma = weights / self.heaviest, in_numpy(data.noise)
+        self._tables: dict[int | None, tuple[Table, Polynomials | None]] = {}
 
     @property
     def samples(self) -> Samples:
@@ -54,8 +55,10 @@ class Measurements:
         return Samples(*parts)
 
     def table(self, side: int | None) -> tuple[Table, Polynomials | None]:
-        """The data for the search."""
-        return tabulate(self.samples, self.degree, side, self.mirror)
+        """The data for the search. Each side's is built once."""
+        if side not in self._tables:
+            self._tables[side] = tabulate(self.samples, self.degree, side, self.mirror)
+        return self._tables[side]
 
     def unexplained(self, found: Found) -> float:
         """The norm of the residual over that of the data less their background."""

@@ -71,8 +71,8 @@ def too_narrow(poles: Any, data: Samples, learnt: np.ndarray) -> tuple[Array, Ar
     """Which of these lines are narrower than the sampling, and the sample that each sits on."""
     run = driver(poles, data[:3])
     center, scale = run.frozen((poles[0], poles[1]))
-    used = (data.weights > 0).any(tuple(range(data.weights.ndim - 1)))
-    nearest, gap = spacing(run.xp.where(used, run.frozen(data.x), np.inf), center, data.across)
+    x = run.xp.where(data.used, run.frozen(data.x), np.inf)
+    nearest, gap = spacing(x, center, data.across)
     return learnt.ravel() & (2 * abs(scale) < gap), nearest
 
 

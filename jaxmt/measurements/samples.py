@@ -45,6 +45,11 @@ class Samples(NamedTuple):
         return Spread(self.across.axes + self.along.axes)
 
     @property
+    def used(self) -> Array:
+        """Which points have a weight in some row."""
+        return (self.weights > 0).any(tuple(range(self.weights.ndim - 1)))
+
+    @property
     def points(self) -> int:
         """About how many there are on all devices."""
         return extent(self.x.size) * self.across.count
@@ -123,7 +128,7 @@ def extent_of(data: Samples) -> tuple[Array, Array]:
     """The middle and the half-width of the finite points in use, with no derivative."""
     run = driver(data[:3])
     xp, x = run.xp, run.frozen(data.x)
-    used = (data.weights > 0).any(tuple(range(data.weights.ndim - 1))) & xp.isfinite(x)
+    used = data.used & xp.isfinite(x)
     high, low = (s * data.across.max((s * x).max(where=used, initial=-np.inf)) for s in (1, -1))
     return xp.where(high >= low, low / 2 + high / 2, 0), xp.where(high > low, high / 2 - low / 2, 1)
 

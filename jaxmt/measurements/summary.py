@@ -31,6 +31,15 @@ def is_sum_of_lines(fit: "Fit") -> bool:
     return not np.nan_to_num(np.moveaxis(np.asarray(fit.coeffs), fit.axis, 0)[first:]).any()
 
 
+def no_sum_of_lines(asked: str, basis: Basis) -> ValueError:
+    """The refusal of something that only lines have."""
+    return ValueError(
+        f"{asked} needs a sum of lines: a real or causal `MultiPole` with each pole used once, or "
+        "a real `MalmquistTakenaka` or `FourierLaguerre` of size 2. But the basis is a "
+        f"{'real ' * basis.real}{type(basis).__name__} of size {basis.size}."
+    )
+
+
 def _modes(basis: Basis, coeffs: Array) -> list[Array]:
     """Those of the first round and the later ones. f is their series, or its real part."""
     modes = basis.to_modes(coeffs) * basis.mode_weight
@@ -68,11 +77,7 @@ def background_at(fit: "Fit", x: np.ndarray) -> np.ndarray:
 def lines(fit: "Fit") -> dict[str, Array]:
     """`Fit.lines`."""
     if not is_sum_of_lines(fit):
-        raise ValueError(
-            "`lines` needs a sum of lines: a real or causal `MultiPole` with each pole used once, "
-            "or a real `MalmquistTakenaka` or `FourierLaguerre` of size 2. But this is a "
-            f"{'real ' * fit.basis.real}{type(fit.basis).__name__} of size {fit.basis.size}."
-        )
+        raise no_sum_of_lines("`lines`", fit.basis)
     if is_held(fit) and not fit.basis.is_stack:
         with np.errstate(all="ignore"):
             columns = jax.device_put(in_numpy(_lines(in_numpy(fit)), fit.basis.dtype))
