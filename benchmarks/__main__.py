@@ -21,6 +21,7 @@ NAMES = [
     "measured",
     "first_calls",
     "hilbert",
+    "features",
     "equations",
     "waves",
     "growth",

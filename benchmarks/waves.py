@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxmt
 from benchmarks.harness import compiled, header, race, row
-from jaxmt.evolution.semilinear import phi_functions
+from jaxmt.kernels.powers import phi_functions
 
 # Both are uₜ + u·uₓ = symbol(−i∂ₓ)·u, from a soliton, up to t = 2.
 END = 2.0

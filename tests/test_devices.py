@@ -86,8 +86,9 @@ def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
         (jax.shard_map(verb, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows), set())
     ]
     if not EARLIER_JAX:
-        # Under `jit`, a batch of fits or solves is one loop, whose devices must agree when to stop.
-        runs.append((verb, {"all-reduce"} if name in ("fit", "solve") else set()))
+        # Under `jit`, a batch of searches is one loop, whose devices must agree when to stop.
+        searches = "fit", "solve", "roots", "maxima", "quantile"
+        runs.append((verb, {"all-reduce"} if name in searches else set()))
     for function, allowed in runs:
         result, collectives = run_sharded(function, mesh, *args)
         assert collectives <= allowed

@@ -53,6 +53,9 @@ LINEAR = {
     "cauchy": lambda b, c: jaxmt.cauchy(b, c, X + 1j),
     "fourier": lambda b, c: jaxmt.fourier(b, c, X),
     "fractional_laplacian": lambda b, c: jaxmt.fractional_laplacian(b, c, 0.3)[1],
+    "from_spectrum": lambda b, c: jaxmt.from_spectrum(b, lambda xi: c[:, :1] * jnp.exp(-abs(xi))),
+    "convolve": lambda b, c: jaxmt.convolve(b, np.ones(b.size), b, c)[1],
+    "apply_symbol": lambda b, c: jaxmt.apply_symbol(b, c, lambda xi: jnp.exp(1j * xi)),
     "amplitudes": lambda b, c: jaxmt.amplitudes(*first_round(b, c)),
     "least_squares": fitted(4, X),
     "smoothed": fitted(4, X, smoothing=0.1, weights=np.exp(X / 9)),
@@ -63,13 +66,12 @@ LINEAR = {
 NOT_FOR = {
     "MT": (),
     "complex": ("amplitudes",),
-    "poles": ("fractional", "large"),
-    "FL": ("multiply", "integrate", "with", "amplitudes", "large"),
+    "poles": ("fractional", "large", "from_spectrum", "convolve"),
+    "FL": ("multiply", "amplitudes", "large"),
     "Hermite": (
         "by fft",
         "multiply",
-        "integrate",
-        "with",
+        "convolve",
         "hilbert",
         "cauchy",
         "fractional",
@@ -83,6 +85,8 @@ IN_CI = {
     "poles-with limits",
     "poles-fourier",
     "FL-by fft",
+    "FL-with limits",
+    "Hermite-with limits",
 }
 CASES = [
     pytest.param(

@@ -26,6 +26,11 @@ def like(basis, c):
     return jax.tree.map(lambda leaf: leaf.astype(c.real.dtype), basis)
 
 
+def density(basis, c):
+    basis = like(jaxmt.to_real(basis, c)[0], c)
+    return basis, jaxmt.expand(basis, lambda x: 1 / (4 + abs(c[:, :1]) + x**2))
+
+
 def nonlinear(basis):
     return lambda t, c: 0.1 * jaxmt.pointwise(basis, lambda x, u: u * u, c)
 
@@ -53,6 +58,14 @@ VERBS = {
     "cauchy": lambda b, c: jaxmt.cauchy(b, c, points(5) * (1 + 1j)),
     "fourier": lambda b, c: jaxmt.fourier(b, c, points(5)),
     "fractional_laplacian": lambda b, c: jaxmt.fractional_laplacian(b, c, 0.3)[1],
+    "from_spectrum": lambda b, c: jaxmt.from_spectrum(
+        like(b, c), lambda xi: c[:, :1] * jnp.exp(-abs(xi))
+    ),
+    "convolve": lambda b, c: jaxmt.convolve(b, c, b, c)[1],
+    "apply_symbol": lambda b, c: jaxmt.apply_symbol(b, c, lambda xi: jnp.exp(-(xi**2))),
+    "roots": lambda b, c: jaxmt.roots(*jaxmt.to_real(b, c), 1),
+    "maxima": lambda b, c: sum(jaxmt.maxima(*jaxmt.to_real(b, c))),
+    "quantile": lambda b, c: jaxmt.quantile(*density(b, c), (points(3) + 10) / 20),
     "truncation_error": jaxmt.truncation_error,
     "least_squares": lambda b, c: jaxmt.least_squares(
         b.replace(size=min(b.size, 18)), points(40), data(b, c), smoothing=0.1
@@ -79,8 +92,8 @@ VERBS = {
 
 def verbs_for(basis):
     skipped = {
-        jaxmt.FourierLaguerre: ("multiply", "integrate", "eigenstates", "solve"),
-        jaxmt.MultiPole: ("fractional_laplacian",),
+        jaxmt.FourierLaguerre: ("multiply", "quantile", "eigenstates", "solve"),
+        jaxmt.MultiPole: ("fractional_laplacian", "from_spectrum", "convolve"),
     }.get(type(basis), ())
     skipped += ("eigenstates", "solve") * basis.causal
     return {name: verb for name, verb in VERBS.items() if name not in skipped}

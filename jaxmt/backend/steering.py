@@ -21,3 +21,8 @@ def table(values: Array) -> Array:
     if jnp.iscomplexobj(values):
         return lax.complex(table(values.real), table(values.imag))
     return computed_once(values, values)
+
+
+def stored(values: Array) -> Array:
+    """On a CPU, write `values` to memory, so that the loop that reads them vectorises."""
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)

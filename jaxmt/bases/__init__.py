@@ -4,6 +4,7 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import (
     FastGram,
     HalfPlanes,
+    Integrable,
     LaguerreSpectra,
     Local,
     Orthonormal,
@@ -11,6 +12,8 @@ from jaxmt.bases.capabilities import (
     Rational,
     RealForm,
     Refinable,
+    Searchable,
+    SpectralRule,
     Spectrum,
     WiderSlopes,
 )
@@ -27,6 +30,7 @@ __all__ = [
     "FramedOrthonormal",
     "FramedSpectrum",
     "HalfPlanes",
+    "Integrable",
     "Interval",
     "LaguerreSpectra",
     "Leaf",
@@ -37,6 +41,8 @@ __all__ = [
     "RealForm",
     "Refinable",
     "Scale",
+    "Searchable",
+    "SpectralRule",
     "Spectrum",
     "TwoSided",
     "WiderSlopes",

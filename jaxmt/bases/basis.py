@@ -165,10 +165,10 @@ class Basis(Parameters, abc.ABC):
 AnyBasis = TypeVar("AnyBasis", bound=Basis)
 
 
-def require_basis(basis: Any) -> None:
-    """Refuse a first argument that is no basis."""
+def require_basis(basis: Any, name: str = "basis") -> None:
+    """Refuse an argument that is no basis."""
     if Basis not in type(basis).__mro__:  # several times faster than isinstance on an ABC
         raise TypeError(
-            f"`basis` must be a jaxmt basis, such as MalmquistTakenaka(64), but got "
-            f"{describe(basis)}. The basis is always the first argument."
+            f"`{name}` must be a jaxmt basis, such as MalmquistTakenaka(64), but got "
+            f"{describe(basis)}. The basis is always the first argument, before its coefficients."
         )

@@ -67,7 +67,48 @@ class HalfPlanes(Basis):
         """At complex z, the part of the series that is analytic on z's side. The axis is above."""
 
 
-class Rational(Refinable, HalfPlanes):
+class SpectralRule(Spectrum):
+    """A quadrature rule in ξ is exact on the spectra of the span."""
+
+    families = "MalmquistTakenaka without `delta`, FourierLaguerre or Hermite"
+
+    @abc.abstractmethod
+    def spectral_nodes(self) -> Array:
+        """Its nodes, which in reverse order are their mirror images about the carrier."""
+
+    @abc.abstractmethod
+    def analyze_spectrum(self, values: Array) -> Array:
+        """The spectrum at those nodes to coefficients. A real form takes the real part of f."""
+
+
+class Integrable(Basis):
+    """The primitives of the functions are known."""
+
+    families = f"MalmquistTakenaka, FourierLaguerre or Hermite, {_UNTWISTED}, and MultiPole"
+
+    @abc.abstractmethod
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        """A primitive at x, for a basis in complex form. At ±∞, what diverges is left out."""
+
+    def integral(self, coeffs: Array, lower: Array, upper: Array) -> Array:
+        """The difference of `primitive` between limits of one rank, which broadcast."""
+        start, end = jnp.split(self.primitive(coeffs, jnp.append(lower, upper)), [lower.size], -1)
+        batch = coeffs.shape[:-1]
+        return end.reshape(batch + upper.shape) - start.reshape(batch + lower.shape)
+
+    def slow_tails(self) -> Array:
+        """The heights of the tails whose integral diverges, for a basis in complex form.
+
+        Row 0 is their odd part, and row 1, if there is one, their even part.
+        """
+        return jnp.zeros((1, self.size), self.dtype)
+
+    def mass_leak(self) -> Array | float:
+        """If all functions have integral 0: how much of f's is lost, over its last terms."""
+        return 0.0
+
+
+class Rational(Refinable, HalfPlanes, Integrable):
     """The functions are rational, and a grid finer by half projects a product exactly."""
 
     families = f"MalmquistTakenaka {_UNTWISTED}, and MultiPole"
@@ -76,15 +117,21 @@ class Rational(Refinable, HalfPlanes):
     def tails(self) -> Array:
         """The limit of x·φₙ(x) at infinity, for a basis in complex form."""
 
-    @abc.abstractmethod
-    def primitive(self, coeffs: Array, x: Array) -> Array:
-        """A primitive at x, for a basis in complex form. At ±∞ its logarithm is left out."""
+    def slow_tails(self) -> Array:
+        return self.tails()[None]
 
-    def integral(self, coeffs: Array, lower: Array, upper: Array) -> Array:
-        """The difference of `primitive` between limits of one rank, which broadcast."""
-        start, end = jnp.split(self.primitive(coeffs, jnp.append(lower, upper)), [lower.size], -1)
-        batch = coeffs.shape[:-1]
-        return end.reshape(batch + upper.shape) - start.reshape(batch + lower.shape)
+
+class Searchable(Basis):
+    """A grid is known that shows every feature that a series can have."""
+
+    families = "MalmquistTakenaka, MultiPole, FourierLaguerre or Hermite"
+
+    @abc.abstractmethod
+    def landmarks(self, count: int) -> Array:
+        """Ascending points as dense as `count` nodes, and out to where the tails are rounding.
+
+        No two neighbours are much further apart than the nearest pole is far.
+        """
 
 
 class LaguerreSpectra(HalfPlanes):

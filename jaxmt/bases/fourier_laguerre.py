@@ -7,26 +7,29 @@ import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from scipy.fft import next_fast_len
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.backend import steering
+from jaxmt.backend.deferred import deferred
 from jaxmt.backend.late_call import Job
 from jaxmt.bases.basis import Basis
+from jaxmt.bases.capabilities import Integrable
 from jaxmt.bases.leaves import Interval
 from jaxmt.bases.single_pole import SinglePole, envelope
 from jaxmt.kernels import connection, graded_rule
-from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import cast, counting, matmul, times
+from jaxmt.kernels.angles import cis, polar, turns
+from jaxmt.kernels.arrays import cast, counting, matmul, quotient, times
+from jaxmt.kernels.powers import inverse_root, phi_functions
 from jaxmt.kernels.recurrences import szego
-from jaxmt.kernels.series import fourier_series
+from jaxmt.kernels.series import difference_quotient, fourier_series
 
 ALPHA = Interval(-1.0, connection.MAX_ALPHA)
 _RECURRENCE = 72  # Up to this many modes, their serial recurrence is faster and compiles sooner.
 
 
-class FourierLaguerre(SinglePole):
+class FourierLaguerre(SinglePole, Integrable):
     """The Fourier–Laguerre functions, whose spectra behave like |ξ|^(α/2) at 0.
 
     They are orthonormal and decay like |x|^(−1−α/2). At α = 0 they are the
@@ -109,10 +112,43 @@ class FourierLaguerre(SinglePole):
         return connection.to_powers(lowered, lowest), lowest
 
     def _series(self, modes: Array, t: Array, job: Job) -> Array:
-        powers, lowest = self._powers(self.split(modes))
+        return self._sum_powers(self._powers(self.split(modes))[0], t, job)
+
+    def _sum_powers(self, powers: Array, t: Array, job: Job) -> Array:
         k, _ = counting(0, powers.shape[-1], t.dtype)
         sides = fourier_series(times(powers, cast(1 - 2 * (k % 2), t.dtype)), turns(t), 0, job)
-        return self.sum_sides(times(sides, envelope(t, lowest)))
+        return self.sum_sides(times(sides, envelope(t, self._lowered()[0])))
+
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        # Less its tail, a series in powers has a primitive of the same kind. That of the tail,
+        # ((1 − it)^(−a) − 1)/(ia), becomes a logarithm at a = 0.
+        (powers, lowest), (t, far) = self._powers(self.split(coeffs)), self.standardise(x)
+        a, k = lowest / 2, jnp.arange(powers.shape[-1], 0, -1, dtype=x.dtype)
+        source = times(-2j * difference_quotient(powers, 0)[..., ::-1], 1 / (k + a))
+        rest = connection.accumulate(k / (k + a), source)[..., ::-1]
+
+        def series(basis: FourierLaguerre, rows: Array, t: Array, job: Job) -> Array:
+            return basis._sum_powers(rows.reshape(*rows.shape[:-1], 2, len(k)), t, job)
+
+        total = deferred(series, self, rest.reshape(*rest.shape[:-2], 2 * len(k)), t)
+        u, modulus = polar(x, self.center, self.scale)
+        logarithm, ends = lax.complex(modulus, -math.pi * u), jnp.isinf(x) & (a > 0)
+        slow = logarithm * phi_functions(-a * logarithm)[0]
+        slow = 1j * jnp.where(ends, 1 / jnp.where(a > 0, a, 1), slow)
+        tail = jnp.where(lowest < self.alpha, 0, powers.sum(-1, keepdims=True))
+        total = jnp.where(far, 0, total) + self.sum_sides(tail * slow)
+        return times(total, jnp.sign(self.scale) / inverse_root(self.scale))
+
+    def mass_leak(self) -> Array:
+        return jnp.where(self.alpha > 0, 1 + quotient(3.0, self.alpha), 0)  # terms fall like α/n
+
+    def slow_tails(self) -> Array:
+        alpha = jnp.minimum(self.alpha, 0)
+        heights = jnp.exp(connection.log_binomials(alpha, self.modes.stop) / 2)
+        turn = jnp.where(self.alpha > 0, 0, 1j * cis(alpha / 8))  # (−i)^(−1−α/2)
+        parts = jnp.stack([1j * turn.imag * jnp.sign(self.scale), turn.real])[:, None]
+        upper = times(self._phases(-1), heights) * parts
+        return self.with_mirror(upper, upper)
 
     def cpu_costs(self, rows: int, points: int, copies: int) -> tuple[float, float]:
         size, sides = self.size, rows * (1 if self.real else 2)
@@ -184,7 +220,7 @@ class FourierLaguerre(SinglePole):
         count = self.modes.stop + connection.MAX_STEPS
         powers = graded_rule.polynomial_at_nodes_adjoint(sides, self._length, count)
         sides = connection.raise_alpha(connection.to_powers_adjoint(powers, lowest), lowest, steps)
-        return self.from_modes(self.join(times(sides, self._phases(1))))
+        return self.from_laguerre(sides)
 
     def _sides_of(self, values: Array) -> Array:
         """What the modes n ≥ 0 are to be matched with, for each side."""

@@ -6,15 +6,17 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy.linalg import eigh_tridiagonal
 
 from jaxmt.arguments.conversion import Data
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import RealForm, Refinable
+from jaxmt.bases.capabilities import Integrable, RealForm, Refinable, Searchable, SpectralRule
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
-from jaxmt.kernels.arrays import cast, matmul, pad, phases, times
+from jaxmt.kernels.angles import cis
+from jaxmt.kernels.arrays import cast, counting, matmul, pad, pad_to, phases, times
 from jaxmt.kernels.bands import Bands
+from jaxmt.kernels.powers import divide, inverse_root
 from jaxmt.kernels.recurrences import hermite
 
 _MAX_GRID = 4096
@@ -41,7 +43,16 @@ def _gauss(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return t, 1 / (size * last**2), vectors * signs
 
 
-class Hermite(FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, RealForm):
+class Hermite(
+    FramedOrthonormal,
+    FramedSpectrum,
+    Stretchable,
+    Refinable,
+    RealForm,
+    SpectralRule,
+    Integrable,
+    Searchable,
+):
     """Hermite functions, twisted by exp(iωx): best for Gaussian decay, poor for algebraic.
 
     φₙ(x) = |σ|^(−1/2)·(−1)ⁿ·exp(iωx)·hₙ((x − μ)/σ). The transform is a matrix product on
@@ -74,7 +85,8 @@ class Hermite(FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, RealFor
         super().__setstate__({"real": False} | state)
 
     def supports(self, capability: type[Basis]) -> bool:
-        return super().supports(capability) and (capability is not RealForm or self.omega is None)
+        twisted = capability in (RealForm, Integrable) and self.omega is not None
+        return super().supports(capability) and not twisted
 
     def real_form(self) -> Self:
         return self.with_fields(real=True)
@@ -108,3 +120,32 @@ class Hermite(FramedOrthonormal, FramedSpectrum, Stretchable, Refinable, RealFor
     def standard_synthesize(self, coeffs: Array, factor: Array) -> Array:
         values = matmul(coeffs, cast(_gauss(self.size)[2], self.dtype))
         return self.in_form(times(values, factor / jnp.sqrt(self.standard_rule()[1])))
+
+    def spectral_nodes(self) -> Array:
+        return divide(self.standard_rule()[0] + self.twist, self.scale)
+
+    def analyze_spectrum(self, values: Array) -> Array:
+        xi = divide(self.standard_rule()[0], self.scale)
+        factor = times(cis(self.center * xi / (2 * math.pi)), inverse_root(self.scale))
+        modes = self.with_fields(real=False).standard_analyze(values, factor)
+        return self.in_form(times(modes, phases(1, self.size, self.dtype)))
+
+    def primitive(self, coeffs: Array, x: Array) -> Array:
+        # A series is u₀Φ₀ plus the derivative of Σ uₙ₊₁Φₙ/bₙ, where uₙ = cₙ + uₙ₊₂·bₙ/bₙ₊₁.
+        n = np.arange(self.size + self.size % 2).reshape(-1, 2)
+        gains = cast(np.cumprod(np.where(n < 2, 1, np.sqrt(abs(n - 1) / n.clip(1))), 0), x.dtype)
+        pairs = times(pad_to(coeffs, n.size).reshape(*coeffs.shape[:-1], *n.shape), gains)
+        u = times(lax.cumsum(pairs, pairs.ndim - 2, reverse=True), 1 / gains)
+        u = pad_to(u.reshape(*coeffs.shape[:-1], n.size), self.size)
+        rest = self.evaluate(times(pad(u, -1, 1), 1 / self.couplings()[0]), x)
+        t, far = self.standardise(x)
+        step = lax.erf(
+            jnp.where(far, jnp.where((x > self.center) == (self.scale > 0), 9, -9), t) / 2**0.5
+        )
+        step *= (math.pi / 4) ** 0.25 * inverse_root(self.scale)
+        return times(rest + times(u[..., :1], step), self.scale)
+
+    def landmarks(self, count: int) -> Array:
+        reach = math.sqrt(2 * self.size + 1) + 8
+        t = cast(counting(-count, count + 1, self.dtype)[0] * (reach / count), self.dtype)
+        return self.center + abs(self.scale) * t

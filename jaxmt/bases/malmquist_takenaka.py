@@ -58,7 +58,8 @@ class MalmquistTakenaka(SinglePole, PoleSequence, FastGram):
         self.initialise(size, lam, real=real, omega=omega, delta=delta)
 
     def supports(self, capability: type[Basis]) -> bool:
-        return super().supports(capability) and (capability is not Spectrum or self.delta is None)
+        shifted = issubclass(capability, Spectrum) and self.delta is not None
+        return super().supports(capability) and not shifted
 
     @property
     def laguerre_order(self) -> float:
@@ -80,7 +81,7 @@ class MalmquistTakenaka(SinglePole, PoleSequence, FastGram):
         return times(waves, self._envelope(t)[:, None])
 
     def functions(self, x: Array) -> Array:
-        if len(self.modes) <= 4:
+        if len(self.modes) <= 4 or extent(x.size) <= 8:
             return super().functions(x)
         t, far = self.standardise(x)
         envelope = times(self._envelope(t), jnp.where(far, 0, self.amplitude(t) / _ROOT_PI))

@@ -20,7 +20,7 @@ from jaxmt.backend.deferred import deferred
 from jaxmt.backend.late_call import Job
 from jaxmt.backend.loops import extent, in_chunks
 from jaxmt.backend.settings import default_settings, late_rule
-from jaxmt.bases.capabilities import PoleSlopes, Spectrum
+from jaxmt.bases.capabilities import PoleSlopes, Searchable, Spectrum
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.kernels import bands, blaschke, panels
@@ -28,7 +28,6 @@ from jaxmt.kernels.angles import cis, log_ratio, standardise
 from jaxmt.kernels.arrays import (
     cast,
     counting,
-    epsilon,
     matmul,
     pad,
     pad_to,
@@ -42,7 +41,7 @@ from jaxmt.kernels.series import fourier_series, power_series
 MAX_POLES = 128
 
 
-class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
+class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries, Searchable):
     """The Malmquist–Takenaka system with K poles, for features at many places and scales.
 
     φₙ(x) = (π|σₙ|)^(−1/2)·iⁿ·z₀z₁⋯zₙ₋₁/(1 − itₙ), with tₖ = (x − μₖ)/σₖ,
@@ -259,19 +258,15 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries):
         values = _mix(first.swapaxes(0, 1), jnp.fft.ifft(pad_to(powers, length)))
         return self.in_form(values).reshape(*batch, self.node_count)
 
+    def landmarks(self, count: int) -> Array:
+        return blaschke.landmarks(self.center, abs(self.scale), -(-count // self.pole_count))
+
     # Integrals. Partial fractions fail as poles merge, so these work on panels.
 
     def _on_panels(self, coeffs: Array) -> tuple[panels.Panels, Array, Array, Array]:
         """The series less tail·t/(σ(1 + t²)), that tail, and the widest pole, which gives t."""
         frozen = lax.stop_gradient(self)
-        center, width = frozen.center, abs(frozen.scale)
-        reach = (jnp.ptp(center) + width.max()) * (self.size / epsilon(self.dtype))
-        u = (jnp.log(reach) - jnp.log(width))[:, None] * cast(np.linspace(-1, 1, 128), self.dtype)
-        graded = jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)[:, None]) - width[:, None])
-        graded = jnp.sort((center[:, None] + graded).ravel())
-        ends = jnp.sort(
-            jnp.append(graded, blaschke.rough_nodes(center, width, 2 * self._rounds, graded))
-        )
+        center, width, ends = frozen.center, abs(frozen.scale), frozen.landmarks(self.node_count)
         tail, k = (coeffs * self.tails()).sum(-1, keepdims=True), width.argmax()
 
         def rest(anchor: Array, offset: Array) -> Array:

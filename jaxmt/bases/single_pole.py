@@ -19,14 +19,22 @@ from jaxmt.arguments.conversion import Data
 from jaxmt.backend.late_call import Job
 from jaxmt.backend.settings import late_rule
 from jaxmt.bases.basis import Basis, Method
-from jaxmt.bases.capabilities import HalfPlanes, LaguerreSpectra, RealForm, Refinable
+from jaxmt.bases.capabilities import (
+    HalfPlanes,
+    Integrable,
+    LaguerreSpectra,
+    RealForm,
+    Refinable,
+    Searchable,
+    SpectralRule,
+)
 from jaxmt.bases.fast_series import FastSeries
 from jaxmt.bases.forms import TwoSided
 from jaxmt.bases.frame import FramedOrthonormal, FramedSpectrum, Stretchable
-from jaxmt.kernels import bands, connection
+from jaxmt.kernels import bands, connection, gauss_laguerre
 from jaxmt.kernels.angles import cis, turns
-from jaxmt.kernels.arrays import cast, pad, phases, times
-from jaxmt.kernels.powers import divide, one_sided_power, relative
+from jaxmt.kernels.arrays import cast, counting, epsilon, matmul, pad, phases, times
+from jaxmt.kernels.powers import divide, inverse_root, one_sided_power, relative
 from jaxmt.kernels.recurrences import laguerre
 from jaxmt.kernels.series import power_series
 
@@ -52,6 +60,8 @@ class SinglePole(
     Refinable,
     LaguerreSpectra,
     FastSeries,
+    SpectralRule,
+    Searchable,
 ):
     """A two-sided family in the frame of one λ."""
 
@@ -63,7 +73,7 @@ class SinglePole(
             )
 
     def supports(self, capability: type[Basis]) -> bool:
-        needs_symmetry = issubclass(capability, HalfPlanes | RealForm)
+        needs_symmetry = issubclass(capability, HalfPlanes | RealForm | Integrable)
         twisted = self.leaves.keys() & {"omega", "delta"}
         return super().supports(capability) and not (needs_symmetry and twisted)
 
@@ -82,6 +92,14 @@ class SinglePole(
     def _phases(self, sign: int) -> Array:
         """i^(sign·n) for the modes n ≥ 0."""
         return phases(sign, self.modes.stop, self.dtype)
+
+    def to_laguerre(self, coeffs: Array) -> Array:
+        """The sides, as coefficients of the Laguerre functions that make up their spectra."""
+        return times(self.split(self.to_modes(coeffs)), self._phases(-1))
+
+    def from_laguerre(self, sides: Array) -> Array:
+        """The inverse of `to_laguerre`."""
+        return self.from_modes(self.join(times(sides, self._phases(1))))
 
     def stretch(self) -> bands.Bands:
         b = 1j * self.couplings()[0]
@@ -102,9 +120,34 @@ class SinglePole(
 
     def times_power(self, coeffs: Array, power: Array) -> Array:
         alpha = jnp.asarray(self.laguerre_order, power.dtype)
-        sides = self.split(self.to_modes(coeffs)) * self._phases(-1)
-        sides = connection.times_power(sides, alpha, 2 * power) * self._phases(1)
-        return self.from_modes(self.join(times(sides, (2 * abs(self.scale)) ** -power)))
+        sides = connection.times_power(self.to_laguerre(coeffs), alpha, 2 * power)
+        return self.from_laguerre(times(sides, (2 * abs(self.scale)) ** -power))
+
+    def _spectral_offsets(self) -> tuple[Array, Array]:
+        """The nodes η of one side, and their distances from the carrier."""
+        eta = gauss_laguerre.nodes(self.laguerre_order, self.modes.stop, self.dtype)
+        return eta, divide(eta / 2, self.scale)
+
+    def spectral_nodes(self) -> Array:
+        xi = self._spectral_offsets()[1]
+        return jnp.concatenate([-xi[::-1], xi]) + (0 if self.omega is None else self.omega)
+
+    def analyze_spectrum(self, values: Array) -> Array:
+        (eta, xi), (lower, upper) = self._spectral_offsets(), jnp.split(values, 2, -1)
+        sides = jnp.stack([upper, lower[..., ::-1].conj()], -2)
+        sides = sides.sum(-2, keepdims=True) / math.sqrt(2) if self.real else sides
+        factor = times(cis(self.center * xi / (2 * math.pi)), inverse_root(2 * self.scale))
+        matrix = gauss_laguerre.analysis(eta, self.laguerre_order)
+        return self.from_laguerre(matmul(times(sides, factor), matrix))
+
+    def landmarks(self, count: int) -> Array:
+        j, xp = counting(1, (count + 1) // 2, self.dtype)
+        inner = xp.sin(j * (math.pi / 2 / (len(j) + 1)))
+        inner = inner / inner[::-1]  # the tangent
+        doublings = np.arange(1, max(2, -math.log2(count * epsilon(self.dtype))), dtype=j.dtype)
+        half = xp.concatenate([inner, inner[-1] * 2**doublings])
+        t = xp.concatenate([-half[::-1], 0 * half[:1], half])
+        return self.center + abs(self.scale) * cast(t, self.dtype)
 
     def continued(self, coeffs: Array, z: Array) -> Array:
         t, far = self.standardise(z)
@@ -188,9 +231,9 @@ def _change_with_alpha(
         value, change = jax.jvp(series, (alpha,), (jnp.ones_like(alpha),))
         return value, jnp.zeros_like(coeffs), change
     modes, t = basis.to_modes(coeffs), basis.standardise(x)[0]
-    sides = connection.change_with_alpha(times(basis.split(modes), basis._phases(-1)), alpha)
+    sides = connection.change_with_alpha(basis.to_laguerre(coeffs), alpha)
     turned = times(modes, cast(np.where(np.array(basis.modes) < 0, 1j, -1j), t.dtype))
     both = _evaluate(basis, jnp.stack([coeffs, basis.from_modes(turned)], -2), x, method)
     value, partner = both[..., 0, :], both[..., 1, :]
     beyond = times(value, jnp.log(1 + t * t) / -4) - times(partner, math.pi / 2 * turns(t))
-    return value, basis.from_modes(basis.join(times(sides, basis._phases(1)))), beyond
+    return value, basis.from_laguerre(sides), beyond

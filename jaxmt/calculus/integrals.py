@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.accuracy import warn_if
@@ -14,7 +15,7 @@ from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis, require_basis
-from jaxmt.bases.capabilities import Rational
+from jaxmt.bases.capabilities import Integrable, Rational
 from jaxmt.kernels.arrays import epsilon
 from jaxmt.verb import coefficient_verb, coefficients, real_array, verb
 
@@ -27,9 +28,11 @@ def integrate(
 
     Over the whole line this is the principal value. With just one infinite limit, a tail like
     1/x makes it diverge, and it is ±∞ if that tail is certain. A trace of one, as noise or
-    truncation leave, counts as none. Between these, a concrete call warns. With one
-    pole it costs as much as `evaluate`. For `MultiPole`, and Malmquist–Takenaka without `omega`
-    and `delta`.
+    truncation leave, counts as none. Between these, a concrete call warns. The same holds
+    for the slower tails of Fourier–Laguerre with α < 0, whose even part diverges on the whole line
+    too. With α > 0 the whole integral is 0, and a concrete call warns if f seems to have
+    another. With one λ it costs about as much as `evaluate`. For `MultiPole`, and for
+    Malmquist–Takenaka, Fourier–Laguerre and Hermite without `omega` and `delta`.
 
     >>> basis = jaxmt.MalmquistTakenaka(64, lam=2j, real=True)
     >>> f = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -37,15 +40,16 @@ def integrate(
     [1.5708 3.1416]
     """
     require_basis(basis)
-    Rational.require(basis, "integrate")
-    if isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf:
+    Integrable.require(basis, "integrate")
+    whole = isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf
+    if whole and isinstance(basis, Rational):
         return _principal_value(basis, coeffs, axis)
     total, doubt = _integrate(basis, coeffs, lower, upper, axis, is_concrete(coeffs))
     warn_if(
         doubt,
-        "`integrate` cannot tell whether this integral to infinity converges: the tail is too "
-        "slow, too noisy or unresolved. The result leaves out its 1/x part. Use a finite limit, "
-        "a larger size, or a change of variable such as x = sinh(u).",
+        "`integrate` cannot tell whether this integral to infinity converges, or to what: the tail "
+        "is too slow, too noisy or unresolved. Any part that diverges is left out. Use a finite "
+        "limit, a larger size, or a change of variable such as x = sinh(u).",
     )
     return total
 
@@ -58,7 +62,7 @@ def _principal_value(basis: Rational, coeffs: Array, axis: int) -> Array:
 
 @verb
 def _integrate(
-    basis: Rational, coeffs: Data, lower: Data, upper: Data, axis: int, judged: bool
+    basis: Integrable, coeffs: Data, lower: Data, upper: Data, axis: int, judged: bool
 ) -> tuple[Array, Array | None]:
     rows = coefficients(basis, coeffs, axis)
     limits = real_array(lower, "lower"), real_array(upper, "upper")
@@ -67,19 +71,22 @@ def _integrate(
 
 
 def _between(
-    judged: bool, basis: Rational, coeffs: Array, lower: Array, upper: Array
+    judged: bool, basis: Integrable, coeffs: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array | None]:
-    """The integrals and, if `judged`, where a 1/x tail is more than a trace but not certain."""
+    """The integrals and, if `judged`, where a slow tail is more than a trace but not certain."""
     full, coeffs = basis.to_complex(coeffs)
     rank = len(common_shape(lower=lower, upper=upper))
     lower, upper = (lax.broadcast_to_rank(limit, rank) for limit in (lower, upper))
-    open_end = jnp.isinf(upper).astype(basis.dtype) - jnp.isinf(lower)  # ±1 if just one is
-    terms = coeffs * full.tails()
+    terms = coeffs[..., None, :] * full.slow_tails()
+    # How often the odd and the even part of the tails count.
+    low, high = (jnp.where(jnp.isinf(x), jnp.sign(lax.stop_gradient(x)), 0) for x in (lower, upper))
+    open_end = jnp.stack([abs(high) - abs(low), high - low][: terms.shape[-2]], -1)
 
     def divergence(open_end: Array, terms: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """For each part: the factor of its logarithm, and if that is over either threshold."""
-        terms = lax.stop_gradient(terms).reshape(*terms.shape[:-1], *[1] * rank, terms.shape[-1])
-        growth, (trace, certain) = terms.sum(-1) * open_end, _thresholds(full, terms)
+        """For each part: the factor of what diverges, and if that is over either threshold."""
+        terms = lax.stop_gradient(terms).reshape(*terms.shape[:-2], *[1] * rank, *terms.shape[-2:])
+        growth = (terms.sum(-1) * open_end).sum(-1)
+        trace, certain = ((limit * abs(open_end)).sum(-1) for limit in _thresholds(full, terms))
         for part in [growth.real] if basis.real else [growth.real, growth.imag]:
             yield part, abs(part) > trace, abs(part) > certain
 
@@ -98,21 +105,25 @@ def _between(
     if not judged:
         return total, None
     doubts = [some & ~diverges for _, some, diverges in divergence(open_end, terms)]
-    return total, doubts[0] | doubts[-1]
+    size, drift, few = _sums(full, coeffs.reshape(*coeffs.shape[:-1], *[1] * rank, full.size))
+    lost = ((low != 0) | (high != 0)) & ~few & (full.mass_leak() * drift > 0.03 * size)
+    return total, doubts[0] | doubts[-1] | lost
+
+
+def _sums(basis: Basis, terms: Array) -> tuple[Array, Array, Array]:
+    """Σ|terms| over all rounds in use and over their outer half, and whether there are few."""
+    rounds = basis.rounds().astype(np.int32)
+    last = jnp.where(terms != 0, rounds, 0).max(-1, keepdims=True)
+    return abs(terms).sum(-1), jnp.where(2 * rounds > last, abs(terms), 0).sum(-1), last[..., 0] < 2
 
 
 def _thresholds(basis: Basis, terms: Array) -> tuple[Array, Array]:
-    """The 1/x tails up to which one is a mere trace, and from which it is certain.
+    """The slow tails up to which one is a mere trace, and from which it is certain.
 
-    The tail is the sum of these terms. How much it still drifts over the outer half of the
-    rounds that are in use shows how well it is known.
+    The tail is the sum of these terms. How much it still drifts shows how well it is known.
     """
-    n = jnp.arange(basis.modes.start, basis.modes.stop, dtype=jnp.int32)
-    rounds = jnp.where(n < 0, -1 - n, n) // basis.bandwidth
-    last = jnp.where(terms != 0, rounds, 0).max(-1, keepdims=True)
-    size, drift = abs(terms).sum(-1), jnp.where(2 * rounds > last, abs(terms), 0).sum(-1)
+    size, drift, few = _sums(basis, terms)
     rounding = 100 * epsilon(terms.dtype) * math.sqrt(basis.size) * size
     # A few rounds show no decay. They are often a line that was fitted to noisy data.
-    few = last[..., 0] < 2
     certain = jnp.where(few, 0.1 * size, 30 * drift + rounding)
     return jnp.where(few, 0.02, 2e-3) * size + rounding, certain

@@ -184,6 +184,31 @@ CASES = {
         lambda b, c: jaxmt.evaluate(*jaxmt.fractional_laplacian(b, c, 0.25), X),
         lambda a: math.gamma(1.5) * _power(a, 0.5) / a**2.5,
     ),
+    "from_spectrum": _verb(
+        lambda b, c: jaxmt.evaluate(
+            b, jaxmt.from_spectrum(b, lambda xi: jaxmt.fourier(b, c, xi)), X
+        ),
+        _line,
+    ),
+    "convolve": _verb(
+        lambda b, c: jaxmt.evaluate(*jaxmt.convolve(b, c, b, c), X),
+        lambda a: 2 * math.pi / a * _line(2 * a),
+    ),
+    "apply_symbol": _operator(
+        lambda b, c: jaxmt.apply_symbol(b, c, lambda xi: jnp.exp(-abs(xi))),
+        lambda a: (a + 1) / a * _line(a + 1),
+    ),
+    "roots": _verb(
+        lambda b, c: jaxmt.roots(b, c, 2, level=0.25),
+        lambda a: np.sqrt(4 - a * a) * np.array([-1, 1]),
+    ),
+    "maxima": _verb(
+        lambda b, c: jnp.concatenate(jaxmt.maxima(b, jaxmt.hilbert(b, c))),
+        lambda a: np.array([a, 0.5 / a**2]),
+    ),
+    "quantile": _verb(
+        lambda b, c: jaxmt.quantile(b, c, (X + 5) / 10), lambda a: a * np.tan(math.pi * X / 10)
+    ),
     "least_squares, small": _least_squares(16, MANY[::100]),
     "least_squares, large": _least_squares(96, MANY),
     "fit, amplitudes": Case(_fit, lambda a, s: np.append(_line(a), 1 / a**2)),

@@ -1,11 +1,9 @@
 """Semilinear equations, by an exponential integrator in the eigenvectors of the derivative."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,12 +13,11 @@ from jaxmt.arguments.functions import require_callable
 from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
-from jaxmt.calculus.multipliers import Multiplier, multiplier
+from jaxmt.calculus.multipliers import Multiplier, in_one_precision, multiplier, require_few_modes
 from jaxmt.evolution import stepping
-from jaxmt.kernels.arrays import cast, horner
-from jaxmt.verb import coefficients, convert, in_form
-
-_MAX_MODES = 4096
+from jaxmt.kernels.arrays import cast
+from jaxmt.kernels.powers import phi_functions
+from jaxmt.verb import convert, in_form
 
 
 @default_settings
@@ -64,12 +61,8 @@ def evolve(
     dt, axis = positive(dt, "dt", instants.dtype), integer(axis, "axis")
     limit = stepping.step_limit(instants, dt)
     warn_if_rounded("times", times, instants)
-    if len(basis.modes) > _MAX_MODES:
-        raise ValueError(
-            f"`evolve` diagonalises the derivative, so `size` is at most {_MAX_MODES}, or twice "
-            f"that in the real form, but got {basis.size}. Use `schrodinger` or Diffrax."
-        )
-    basis, last = _in_one_precision(basis, start, axis)
+    require_few_modes(basis, "evolve", advice="Use `schrodinger` or Diffrax.")
+    basis, last = in_one_precision(basis, start, axis)
     linear = multiplier(basis, symbol)
     stepping.require_batch(linear.rates, last, "symbol")
     force = None
@@ -92,23 +85,6 @@ def _force(
             f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
         )
     return jnp.moveaxis(cast(result, now.dtype), axis, -1)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _in_one_precision(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Array]:
-    return basis.cast(coeffs.dtype), basis.in_form(coefficients(basis, coeffs, axis))
-
-
-def phi_functions(z: Array) -> list[Array]:
-    """φₖ(z) = Σⱼ zʲ/(j + k)! for k = 1, 2, 3, free of cancellation near 0."""
-    small = abs(jax.lax.stop_gradient(z)) < 1
-    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    series = [horner([1 / math.factorial(j + 3) for j in range(17)], near)]
-    closed = [(jnp.exp(far) - 1) / far]
-    for k in (1, 2):
-        series.insert(0, 1 / math.factorial(3 - k) + near * series[0])
-        closed.append((closed[-1] - 1 / math.factorial(k)) / far)
-    return [jnp.where(small, a, b) for a, b in zip(series, closed, strict=True)]
 
 
 def _evolve(

@@ -5,12 +5,14 @@ so that the time to compile does not grow with their number.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Collection, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend import steering
 from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import interleave, matmul, pad, pad_to, times
 
@@ -65,6 +67,15 @@ def _shift(values: Array, offset: int) -> Array:
     return pad(values, -offset, offset)
 
 
+def _shifts(values: Array, offsets: Collection[int]) -> list[Array]:
+    """`_shift` by each offset. A CPU takes slices of one padded copy faster, if it is real."""
+    before, after = max(-min(offsets), 0), max(max(offsets), 0)
+    if jnp.iscomplexobj(values) or before + after > values.shape[-1]:
+        return [_shift(values, offset) for offset in offsets]
+    padded = steering.stored(pad(values, before, after))
+    return [padded[..., before + k : before + k + values.shape[-1]] for k in offsets]
+
+
 def _staircase(rows: Array) -> Array:
     """Move row i of the last two axes i places to the right."""
     *batch, count, width = rows.shape
@@ -75,8 +86,8 @@ def _staircase(rows: Array) -> Array:
 def apply(bands: Bands, vectors: Array) -> Array:
     """The product with vectors along the last axis."""
     if not isinstance(bands, Stack) or len(bands) <= _UNROLLED:
-        terms = [times(_shift(vectors, offset), band) for offset, band in bands.items()]
-        return sum(terms[1:], terms[0])
+        terms = map(times, _shifts(vectors, bands), bands.values())
+        return functools.reduce(jnp.add, terms)
     # A block of rows, one fewer than the diagonals, meets two blocks of the vector.
     *batch, size = vectors.shape
     width = len(bands) - 1

@@ -4,20 +4,18 @@ Poles lie along the first axis, and points along the last. Nothing here divides 
 difference of poles, so all stays smooth where they merge.
 """
 
-import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.backend.loops import scan, while_loop
-from jaxmt.backend.settings import late_rule
+from jaxmt.backend.loops import scan
+from jaxmt.kernels import zeros
 from jaxmt.kernels.angles import cis, standardise, turns
-from jaxmt.kernels.arrays import interval_of, matmul, quotient, times
+from jaxmt.kernels.arrays import cast, epsilon, matmul, times
 from jaxmt.kernels.powers import divide, inverse_root
 
 FEW_POLES = 8
@@ -90,38 +88,20 @@ def _miss(center: Array, scale: Array, x: Points, rounds: int) -> Array:
     return turns(r).sum(0) - whole.astype(r.dtype) / (2 * rounds)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _offsets(center: Array, scale: Array, anchor: Array, rounds: int) -> Array:
-    """Bisect on a logarithmic scale, until Newton's method is sure to converge.
+    """No pole is much nearer to x than |width + i·offset|: the anchor is the nearest centre."""
 
-    No pole is much nearer to x than |width + i·offset|, since the anchor is the nearest centre.
-    """
-    width = jnp.hypot(anchor - center[:, None], scale[:, None]).min(0)
-    reach = jnp.log(jnp.ptp(center) + scale.max() * anchor.size) - jnp.log(width) + 1
+    def miss(data: tuple[Array, Array, Array], offset: Array) -> Array:
+        return _miss(data[0], data[1], Points(data[2], offset), rounds)
 
-    def at(u: Array) -> Array:
-        return jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)) - width)
+    def with_slope(offset: Array) -> tuple[Array, Array]:
+        return miss(frozen, offset), winding_rate(*frozen[:2], Points(anchor, offset))
 
-    def bisect(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, error = carry[0], carry[1] / 2 * (carry[1] > 0.03)
-        return u - jnp.sign(_miss(center, scale, Points(anchor, at(u)), rounds)) * error, error
-
-    def newton(offset: Array, _: Array) -> tuple[Array, None]:
-        x = Points(anchor, offset)
-        return offset - _miss(center, scale, x, rounds) / winding_rate(center, scale, x), None
-
-    start = jnp.zeros_like(reach), jnp.minimum(reach.max(), 2e3)
-    u, _ = while_loop(lambda carry: carry[1] > 0.03, bisect, start)
-    return scan(newton, at(u), jnp.zeros(4 if anchor.dtype == np.float64 else 3, bool))[0]
-
-
-@_offsets.defjvp
-@late_rule
-def _offsets_jvp(rounds: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    center, scale, anchor = primals
-    x = Points(anchor, offset := _offsets(*primals, rounds))
-    change = jax.jvp(lambda c, s: _miss(c, s, x, rounds), (center, scale), tangents[:2])[1]
-    return offset, change * (-1 / winding_rate(center, scale, x))
+    frozen = lax.stop_gradient((center, scale, anchor))
+    width = jnp.hypot(anchor - frozen[0][:, None], frozen[1][:, None]).min(0)
+    reach = jnp.full_like(width, jnp.ptp(frozen[0]) + frozen[1].max() * anchor.size)
+    (offset,) = zeros.refine(with_slope, zeros.Bracket(-reach, reach, 0 * reach), width)
+    return zeros.implicit(miss, (center, scale, anchor), offset)
 
 
 def _passed(center: Array, width: Array, x: Points, rounds: int) -> Array:
@@ -130,13 +110,17 @@ def _passed(center: Array, width: Array, x: Points, rounds: int) -> Array:
     return ((side / 2 + turns(r)).sum(0) + len(width) / 2) * rounds - 0.5
 
 
-def rough_nodes(center: Array, width: Array, rounds: int, grid: Array) -> Array:
-    """`nodes`, by linear interpolation on an ascending grid that is graded about each pole."""
+def landmarks(center: Array, width: Array, rounds: int) -> Array:
+    """A grid that is graded about each pole, and `nodes` by linear interpolation on that."""
+    reach = (jnp.ptp(center) + width.max()) * (len(width) * rounds / epsilon(width.dtype))
+    # Staggered, so that poles that repeat add no point twice.
+    even = np.linspace(-1, 1, 128 * len(width)).reshape(128, -1).T
+    u = (jnp.log(reach) - jnp.log(width))[:, None] * cast(even, width.dtype)
+    grid = jnp.sign(u) * (jnp.exp(abs(u) + jnp.log(width)[:, None]) - width[:, None])
+    grid = jnp.sort((center[:, None] + grid).ravel())
     passed = _passed(center, width, Points(grid), rounds)
-    wanted = jnp.arange(len(width) * rounds, dtype=grid.dtype)
-    k = interval_of(passed, wanted)
-    (low, high), (before, after) = jnp.stack([grid, passed])[:, jnp.stack([k, k + 1])]
-    return low + (high - low) * quotient(wanted - before, after - before).clip(0, 1)
+    k, share = zeros.locate(passed, jnp.arange(len(width) * rounds, dtype=grid.dtype))
+    return jnp.sort(jnp.append(grid, grid[k] + (grid[k + 1] - grid[k]) * share))
 
 
 def nodes(center: Array, scale: Array, rounds: int) -> Points:

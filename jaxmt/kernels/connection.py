@@ -53,7 +53,7 @@ def steps_to_lower(alpha: Array) -> Array:
     return jnp.clip(jnp.ceil((lax.stop_gradient(alpha) - 1.25) / 2), 0, MAX_STEPS)
 
 
-def _accumulate(gain: Array, source: Array) -> Array:
+def accumulate(gain: Array, source: Array) -> Array:
     """Solve yₙ = gainₙ·yₙ₋₁ + sourceₙ from y₋₁ = 0, in logarithmic depth.
 
     An associative scan of radix up to 64. `lax.associative_scan` has radix 2, and its
@@ -75,7 +75,7 @@ def _accumulate(gain: Array, source: Array) -> Array:
     totals, partial = scan(step, (jnp.ones_like(terms[0][0]), jnp.zeros_like(terms[1][0])), terms)
     gains, sums = (jnp.moveaxis(part, 0, -1) for part in partial)
     if runs > 1:
-        sums += times(pad(_accumulate(*totals), 1, -1)[..., None], gains)
+        sums += times(pad(accumulate(*totals), 1, -1)[..., None], gains)
     return pad_to(sums.reshape(*source.shape[:-1], runs * radix), count)
 
 
@@ -107,7 +107,7 @@ def lower_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
     """From α = lowest + 2·steps to `lowest`. An isometry that adds `MAX_STEPS` entries."""
 
     def rotation(coeffs: Array, g: Array, h: Array) -> Array:
-        rest = _accumulate(g[::-1], times(coeffs, h)[..., ::-1])[..., ::-1]
+        rest = accumulate(g[::-1], times(coeffs, h)[..., ::-1])[..., ::-1]
         return times(rest, pad(h, 1, -1).at[0].set(1)) - pad(times(coeffs, g), 1, -1)
 
     order = jnp.arange(MAX_STEPS - 1, -1, -1)
@@ -119,13 +119,13 @@ def raise_alpha(coeffs: Array, lowest: Array, steps: Array) -> Array:
     """The adjoint of `lower_alpha`, which is its inverse on its range."""
 
     def rotation(coeffs: Array, g: Array, h: Array) -> Array:
-        rest = _accumulate(pad(g, 1, -1), times(coeffs, pad(h, 1, -1).at[0].set(1)))
+        rest = accumulate(pad(g, 1, -1), times(coeffs, pad(h, 1, -1).at[0].set(1)))
         return times(rest, h) - times(pad(coeffs, -1, 1), g)
 
     return pad(_rotate(rotation, coeffs, lowest, steps, jnp.arange(MAX_STEPS)), 0, -MAX_STEPS)
 
 
-def _log_binomials(a: Array, count: int) -> Array:
+def log_binomials(a: Array, count: int) -> Array:
     """log((1+a)ₙ/n!) for a > −1. A running product would gather n biased roundings."""
     return pad(jnp.cumsum(jnp.log1p(a / jnp.arange(1, count, dtype=a.dtype))), 1, 0)
 
@@ -141,8 +141,8 @@ def _correlate(values: Array, kernel: Array, *, adjoint: bool = False) -> Array:
 
 def _power_factors(alpha: Array, count: int) -> tuple[Array, Array, Array]:
     """The diagonal, Toeplitz and diagonal factors of `to_powers`."""
-    norms = first_height(alpha) * jnp.exp(-_log_binomials(alpha, count) / 2)
-    binomials = jnp.exp(_log_binomials(alpha / 2, count))
+    norms = first_height(alpha) * jnp.exp(-log_binomials(alpha, count) / 2)
+    binomials = jnp.exp(log_binomials(alpha / 2, count))
     kernel = pad(binomials[:-1] * (alpha / 2) / jnp.arange(1, count, dtype=alpha.dtype), 1, 0)
     return norms, kernel.at[0].set(1), binomials
 
@@ -209,7 +209,7 @@ def _times_whole_power(coeffs: Array, alpha: Array, change: Array) -> Array:
     def down(coeffs: Array, k: Array) -> Array:
         inverse = lax.rsqrt(n + jnp.where(k < -change, alpha - k, 1))
         gain, source = jnp.sqrt(n + 1) * inverse, times(coeffs, inverse)
-        return _accumulate(gain[::-1], source[..., ::-1])[..., ::-1]
+        return accumulate(gain[::-1], source[..., ::-1])[..., ::-1]
 
     @jax.checkpoint
     def step(coeffs: Array, k: Array) -> tuple[Array, None]:
@@ -238,7 +238,7 @@ def times_power(coeffs: Array, alpha: Array, change: Array) -> Array:
     kernel = pad(jnp.cumprod(1 - (1 + change) / (j + 1)), 1, 0).at[0].set(1)
 
     def norms(alpha: Array) -> Array:
-        return jnp.exp((_log_binomials(alpha, count) + gammaln(1 + alpha)) / 2)
+        return jnp.exp((log_binomials(alpha, count) + gammaln(1 + alpha)) / 2)
 
     coeffs = times(_correlate(times(coeffs, 1 / norms(old)), kernel), norms(new))
     return raise_alpha(coeffs, new, steps)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
+from jaxmt.backend import steering
 from jaxmt.backend.loops import in_chunks
+from jaxmt.kernels import zeros
 from jaxmt.kernels.arrays import cast, interval_of, matmul, pad, quotient
 from jaxmt.kernels.oscillatory import legendre_waves
 
@@ -32,9 +34,12 @@ def gauss(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
 
 
-def interpolate(function: Callable[[Array, Array], Array], ends: Array) -> Panels:
-    """Sample `function(anchor, offset)`. No panel may be much longer than a pole is far."""
-    u, _, to_coeffs = gauss(24 if ends.dtype == np.float64 else 12)
+def interpolate(function: Callable[[Array, Array], Array], ends: Array, order: int = 24) -> Panels:
+    """Sample `function(anchor, offset)`. No panel may be much longer than a pole is far.
+
+    Single precision takes half the order.
+    """
+    u, _, to_coeffs = gauss(order if ends.dtype == np.float64 else order // 2)
     offsets = jnp.diff(ends)[:, None] * cast((u + 1) / 2, ends.dtype)
     values = function(jnp.repeat(ends[:-1], len(u)), offsets.ravel())
     values = values.reshape(*values.shape[:-1], *offsets.shape)
@@ -82,8 +87,34 @@ def _mean_slope(powers: Sequence[Array], u: Array, v: Array) -> Array:
 @functools.cache
 def _primitives(order: int) -> np.ndarray:
     """Row n holds the integral of Pₙ from −1, in powers."""
-    rows = [legendre.leg2poly(legendre.legint(unit, lbnd=-1)) for unit in np.eye(order)]
-    return np.array([np.pad(row, (0, order + 1 - len(row))) for row in rows])
+    return _in_powers(legendre.legint(np.eye(order), lbnd=-1, axis=1))
+
+
+def _in_powers(series: np.ndarray) -> np.ndarray:
+    rows = [legendre.leg2poly(row) for row in series]
+    return np.array([np.pad(row, (0, series.shape[1] - len(row))) for row in rows])
+
+
+def inverse(panels: Panels, wanted: Array) -> Array:
+    """Where one rising function takes these values, of shape (p,). Beyond its range, ±∞."""
+    (ends, coeffs), steps = panels, 16
+    powers = matmul(coeffs, cast(_in_powers(np.eye(coeffs.shape[-1])), ends.dtype))
+    marks = legendre.legvander(np.linspace(-1, 1, steps + 1)[:-1], coeffs.shape[-1] - 1)
+    table = matmul(coeffs, cast(marks.T, ends.dtype)).ravel()
+    j, share = zeros.locate(table, wanted)
+    k, start = j >> 4, (j & 15).astype(ends.dtype) * (2 / steps) - 1
+    own = powers[k]
+
+    def with_slope(u: Array) -> tuple[Array, ...]:
+        value, slope = own[:, -1], jnp.zeros_like(u)
+        for term in [*(own[:, n] for n in range(own.shape[1] - 2, 0, -1)), own[:, 0] - wanted]:
+            value, slope = value * u + term, slope * u + value
+        return steering.computed_once(value, u), steering.computed_once(slope, u)
+
+    bracket = zeros.Bracket(start, start + 2 / steps, start + share * (2 / steps))
+    x = ends[k] + (ends[k + 1] - ends[k]) * ((zeros.refine(with_slope, bracket, 1.0)[0] + 1) / 2)
+    below, above = (j == 0) & (share == 0), (j == len(table) - 2) & (share == 1)
+    return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, x))
 
 
 def fourier(panels: Panels, xi: Array) -> Array:

@@ -1,5 +1,6 @@
-"""Powers whose derivatives stay right at the extremes."""
+"""Powers and exponentials whose derivatives stay right at the extremes."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.backend.settings import late_rule
+from jaxmt.kernels.arrays import horner
 
 
 def relative(scale: Array) -> tuple[Array, Array]:
@@ -66,3 +68,15 @@ def _one_sided_power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 one_sided_power.defjvp(_one_sided_power_jvp, symbolic_zeros=True)
+
+
+def phi_functions(z: Array) -> list[Array]:
+    """φₖ(z) = Σⱼ zʲ/(j + k)! for k = 1, 2, 3, free of cancellation near 0."""
+    small = abs(lax.stop_gradient(z)) < 1
+    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    series = [horner([1 / math.factorial(j + 3) for j in range(17)], near)]
+    closed = [(jnp.exp(far) - 1) / far]
+    for k in (1, 2):
+        series.insert(0, 1 / math.factorial(3 - k) + near * series[0])
+        closed.append((closed[-1] - 1 / math.factorial(k)) / far)
+    return [jnp.where(small, a, b) for a, b in zip(series, closed, strict=True)]

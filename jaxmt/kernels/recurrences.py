@@ -63,8 +63,8 @@ def hermite(t: Array, count: int) -> Array:
     return jnp.moveaxis(values * half, 0, -1)
 
 
-def laguerre(eta: Array, alpha: Array, count: int) -> Array:
-    """√(n!/Γ(n+1+α))·exp(−η/2)·Lₙ^(α)(η) for η ≥ 0.
+def laguerre(eta: Array, alpha: Array, count: int, log_factor: Array | float = 0.0) -> Array:
+    """√(n!/Γ(n+1+α))·exp(log_factor − η/2)·Lₙ^(α)(η) for η ≥ 0.
 
     It recurs on Lₙ and Lₙ − Lₙ₋₁. The three-term form loses n² roundings near η = 0.
     """
@@ -76,7 +76,7 @@ def laguerre(eta: Array, alpha: Array, count: int) -> Array:
         difference = ((n + alpha) * difference - eta * value) / (n + 1)
         return (value + difference) * ratio, difference * ratio
 
-    log_first = -eta / 2 - gammaln(1 + alpha) / 2
+    log_first = log_factor - eta / 2 - gammaln(1 + alpha) / 2
     start = jnp.ones_like(eta), jnp.ones_like(eta)
     return _rescaled(step, start, log_first, jnp.arange(count, dtype=eta.dtype))
 

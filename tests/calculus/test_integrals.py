@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from jax.test_util import check_grads
 from marks import variant
-from oracles import close, gaussian, lorentzian
+from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
 from jaxmt import MalmquistTakenaka
@@ -98,3 +99,63 @@ def test_a_short_piece_keeps_its_digits_beside_a_wide_line(single):
     exact = primitive(ends.astype(float)) - primitive(ends.astype(float))[:, None]
     ours = jaxmt.integrate(basis, jaxmt.expand(basis, f), ends[:, None], ends)
     np.testing.assert_allclose(ours, exact, rtol=2e-5)
+
+
+OTHERS = {
+    "Hermite": lambda: jaxmt.Hermite(7, 1 - 2j),
+    "large Hermite": lambda: jaxmt.Hermite(400, 0.3j, real=True),
+    "FL": lambda: jaxmt.FourierLaguerre(9, -0.5, 1 - 2j),
+    "FL at 0": lambda: jaxmt.FourierLaguerre(8, 0.0, 2j, real=True),
+    "FL at 2": lambda: jaxmt.FourierLaguerre(8, 2.0, 2j, real=True),
+    "large FL": lambda: jaxmt.FourierLaguerre(640, 19.5, 2j, real=True),
+}
+
+
+@pytest.mark.slow_except("Hermite-True", "FL-True")
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_families_against_gauss_legendre(name, double, rng):
+    (u, weights), basis = scipy.special.roots_legendre(2000), OTHERS[name]()
+    coeffs, upper = random(rng, basis.size, basis.real), np.array([-9, 0.3, 8])
+    half = (upper[:, None] + 1) / 2
+    exact = (jaxmt.evaluate(basis, coeffs, half * (u + 1) - 1) * half * weights).sum(-1)
+    with jax.enable_x64(double):
+        total = jaxmt.integrate(OTHERS[name](), coeffs, -1.0, upper)
+    close(total, exact, 2e-11 if double else 2e-4)
+
+
+def test_hermite_to_infinity():
+    basis, x = jaxmt.Hermite(40, 0.2 - 0.8j, real=True), np.array([-np.inf, -1, 1e200, np.inf])
+    coeffs = jaxmt.expand(basis, lambda x: jnp.exp(-x * x))
+    close(jaxmt.integrate(basis, coeffs, x), np.sqrt(np.pi) / 2 * scipy.special.erfc(x), 1e-13)
+    close(jaxmt.integrate(basis, coeffs), np.sqrt(np.pi), 1e-13)
+
+
+@pytest.mark.slow_except("1.0-*", "-0.6-*")
+@pytest.mark.parametrize("scale", [1.5j, -1.5j])
+@pytest.mark.parametrize("alpha", [-0.6, 1.0, 2.0, 7.0])
+def test_powers_to_infinity(alpha, scale):
+    basis, a = jaxmt.FourierLaguerre(64, alpha, scale, real=True), alpha / 2
+    line = (1 - 1j * jaxmt.nodes(basis)) ** (-1 - a)
+    coeffs = jaxmt.analyze(basis, jnp.stack([line.real, line.imag]))
+    lower, upper = np.array([-np.inf, 0, -np.inf, np.inf]), np.array([0, np.inf, np.inf, 0])
+    exact = np.array([[0, 0, 0, 0], [-1 / a, 1 / a, 0, -1 / a]])
+    if alpha < 0:  # The odd part still has a principal value.
+        exact = np.array([[np.inf, np.inf, np.inf, -np.inf], [-np.inf, np.inf, 0, -np.inf]])
+    close(jaxmt.integrate(basis, coeffs, lower, upper), exact, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.01, 3.0])
+def test_a_positive_order_cannot_hold_a_mass(alpha):
+    basis = jaxmt.FourierLaguerre(64, alpha, 3j, real=True)
+    with pytest.warns(jaxmt.AccuracyWarning, match="or to what"):
+        jaxmt.integrate(basis, jaxmt.expand(basis, lambda x: jnp.exp(-x * x)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Hermite", "FL at 0", "FL at 2"])
+def test_gradients_in_other_families(name, rng):
+    basis = OTHERS[name]()
+    args = basis, random(rng, basis.size, basis.real), -1.0, np.array([0.5, 30])
+    check_grads(jax.jit(jaxmt.integrate), args, 1, eps=1e-6)

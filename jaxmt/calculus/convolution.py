@@ -1,0 +1,160 @@
+"""Expansions that are built on the Fourier side: from a spectrum, and by convolution."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.arguments.axes import common_shape
+from jaxmt.arguments.conversion import Data, integer, is_concrete
+from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import by_rows
+from jaxmt.bases.basis import Basis, require_basis
+from jaxmt.bases.capabilities import LaguerreSpectra, SpectralRule
+from jaxmt.bases.fourier_laguerre import ALPHA, FourierLaguerre
+from jaxmt.bases.single_pole import SinglePole
+from jaxmt.calculus.multipliers import makes_complex, require_few_modes
+from jaxmt.kernels import gauss_laguerre
+from jaxmt.kernels.arrays import as_complex, matmul, times
+from jaxmt.kernels.powers import divide, inverse_root
+from jaxmt.verb import coefficients, convert
+
+
+@default_settings
+def from_spectrum(basis: Basis, transform: Callable[[Array], Any]) -> Array:
+    """The coefficients of the function whose `fourier` is `transform(ξ)`. Exact on the span.
+
+    `transform` may return leading batch axes. A density whose characteristic function is χ has
+    the transform χ(−ξ)/√(2π). A Gauss rule on each side of ξ = ω takes O(size²), so a kink
+    there costs nothing, and one elsewhere converges slowly. For Malmquist–Takenaka without
+    `delta`, Fourier–Laguerre and Hermite, with up to 4096 modes.
+
+    With a real basis, transform(−ξ) must be the conjugate of transform(ξ). A traced call
+    cannot check that, and gives the real part of the function.
+
+    >>> basis = jaxmt.MalmquistTakenaka(64, lam=3j, real=True)
+    >>> voigt = jaxmt.from_spectrum(basis, lambda xi: jnp.exp(-abs(xi) - xi**2 / 2))
+    >>> print((jaxmt.evaluate(basis, voigt, 0.0) / jnp.sqrt(2 * jnp.pi)).round(4))
+    0.2087
+    """
+    require_basis(basis)
+    basis = SpectralRule.require(basis, "from_spectrum")
+    require_callable(transform, "transform", "of ξ")
+    require_few_modes(basis, "from_spectrum")
+    xi = _frequencies(basis)
+    values = sample(transform, "transform", xi)
+    require_finite_samples(values, xi, "transform", "ξ")
+    if basis.real and is_concrete(values):
+        held = jax.device_get(values)
+        makes_complex(held, held[..., ::-1], "transform")
+    return _from_samples(basis, values)
+
+
+@jax.jit
+def _frequencies(basis: SpectralRule) -> Array:
+    return basis.cast(basis.dtype).spectral_nodes()
+
+
+@jax.jit
+def _from_samples(basis: SpectralRule, values: Array) -> Array:
+    return by_rows(type(basis).analyze_spectrum, basis.cast(values.dtype), [as_complex(values)])
+
+
+@default_settings
+def convolve(
+    basis: Basis, coeffs: Data, other_basis: Basis, other_coeffs: Data, axis: int = -1
+) -> tuple[Basis, Array]:
+    """`(basis, coeffs)` of ∫ f(y)·g(x − y) dy. Exact, in O(size²).
+
+    The sizes, λ and α of the two bases add. The result is real if both are, and
+    Malmquist–Takenaka if both are. It may have up to 4096 modes. Batch axes broadcast. For
+    Malmquist–Takenaka and Fourier–Laguerre without `omega` and `delta`, whose scales have one
+    sign. To blur any other expansion, use `apply_symbol`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
+    >>> cauchy = jaxmt.expand(basis, lambda x: 1 / jnp.pi / (1 + x**2))
+    >>> wider, coeffs = jaxmt.convolve(basis, cauchy, basis, cauchy)
+    >>> print(wider, (2 * jnp.pi * jaxmt.evaluate(wider, coeffs, 0.0)).round(4))
+    MalmquistTakenaka(4, lam=2j, real=True) 1.0
+    """
+    a, b = convert(basis, coeffs=coeffs, other_coeffs=other_coeffs)
+    require_basis(other_basis, "other_basis")
+    first, second = _factor(basis, "basis"), _factor(other_basis, "other_basis")
+    held = [factor.on_host(a.real.dtype) for factor in (first, second)]
+    if held[0] is not None and held[1] is not None:
+        _require_a_sum(held[0], held[1])
+    axis, rank = integer(axis, "axis"), max(a.ndim, b.ndim)
+    return _convolve(first, a, second, b, axis - rank if 0 <= axis < rank else axis)
+
+
+def _factor(basis: Basis, name: str) -> SinglePole:
+    if isinstance(basis, SinglePole) and basis.supports(LaguerreSpectra):
+        return basis
+    reason = (
+        "With a twist, the two spectra would not start at one frequency"
+        if isinstance(basis, SinglePole)
+        else "No basis of its kind holds the result"
+    )
+    raise ValueError(
+        f"`convolve` supports {LaguerreSpectra.families}, but `{name}` is {basis!r}. {reason}. "
+        "Use `apply_symbol`, with √(2π) times the `fourier` of the other function as the symbol."
+    )
+
+
+def _require_a_sum(first: SinglePole, second: SinglePole) -> None:
+    if np.sign(first.poles()[1]) != np.sign(second.poles()[1]):
+        raise ValueError(
+            f"`convolve` adds the two λ, so their imaginary parts must have one sign, but they are "
+            f"{first.lam} and {second.lam}. Expand one function with the conjugate of its λ."
+        )
+    if not ALPHA.holds(alpha := np.add(first.laguerre_order, second.laguerre_order)):
+        raise ValueError(
+            f"`convolve` adds the two α, and the sum must satisfy {ALPHA.rule('alpha')}, but it is "
+            f"{alpha}." + (" The result is not square-integrable." if alpha <= -1 else "")
+        )
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _convolve(
+    first: SinglePole, a: Array, second: SinglePole, b: Array, axis: int
+) -> tuple[Basis, Array]:
+    first, second = first.cast(a.dtype), second.cast(a.dtype)
+    a, b = coefficients(first, a, axis), coefficients(second, b, axis, "other_coeffs")
+    common_shape(**{"the batch of coeffs": a[..., 0], "that of other_coeffs": b[..., 0]})
+    if first.real != second.real:
+        (first, a), (second, b) = first.to_complex(a), second.to_complex(b)
+    total = _sum_of(first, second)
+    require_few_modes(total, "convolve", "the size of its result")
+    return total, jnp.moveaxis(by_rows(_product, (total, first, second), [a, b]), -1, axis)
+
+
+def _sum_of(first: SinglePole, second: SinglePole) -> SinglePole:
+    (mu, sigma), (other_mu, other_sigma) = first.poles()[:2], second.poles()[:2]
+    width = abs(sigma + other_sigma) * jnp.where((sigma > 0) == (other_sigma > 0), 1, jnp.nan)
+    total = first.with_fields(size=first.size + second.size).with_poles(mu + other_mu, width)
+    alpha = first.laguerre_order + second.laguerre_order
+    return (total if isinstance(alpha, float) else FourierLaguerre.like(total, alpha)).cast(
+        mu.dtype
+    )
+
+
+def _product(bases: tuple[SinglePole, ...], a: Array, b: Array) -> Array:
+    """The spectra multiply at the nodes of the first basis. The centres add by themselves."""
+    total, first, second = bases
+    alpha, width = total.laguerre_order, abs(total.poles()[1, 0])
+    eta = gauss_laguerre.nodes(alpha, total.modes.stop, total.dtype)
+
+    def spectrum(basis: SinglePole, coeffs: Array) -> Array:
+        share = divide(abs(basis.poles()[1, 0]), width)
+        table = gauss_laguerre.functions(eta * share, basis.laguerre_order, basis.modes.stop)
+        return times(matmul(basis.to_laguerre(coeffs), table.T), jnp.sqrt(share))
+
+    values = times(spectrum(first, a), spectrum(second, b))
+    factor = math.sqrt(4 * math.pi) / total.mode_weight / inverse_root(width)
+    return total.from_laguerre(times(matmul(values, gauss_laguerre.analysis(eta, alpha)), factor))

@@ -1,0 +1,213 @@
+"""The roots and the maxima of a real expansion."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmt.arguments.axes import common_shape
+from jaxmt.arguments.conversion import Data, integer
+from jaxmt.backend.loops import while_loop
+from jaxmt.backend.shards import by_rows
+from jaxmt.bases.basis import Basis, Method
+from jaxmt.bases.capabilities import Searchable
+from jaxmt.calculus import ripples
+from jaxmt.kernels import bands, lobes, zeros
+from jaxmt.kernels.arrays import matmul, quotient
+from jaxmt.kernels.powers import change
+from jaxmt.verb import coefficients, real_array, verb
+
+
+class _Scan(NamedTuple):
+    """One series on a grid that shows all of its features."""
+
+    x: Array
+    values: Array
+    noise: Array
+
+
+def _scan(basis: Searchable, coeffs: Array) -> _Scan:
+    x, last_modes = basis.landmarks(8 * basis.size + 64), ripples.last_modes(basis, coeffs)
+    if _method(basis) == "matrix":
+        table = basis.functions(x)
+        values, rest = matmul(table, coeffs), matmul(table[::3], last_modes)
+    else:
+        values, rest = basis.evaluate(jnp.stack([coeffs, last_modes]), x)
+    return _Scan(x, values, ripples.noise(basis, values, rest))
+
+
+def _method(basis: Basis) -> Method:
+    return "matrix" if basis.size <= 256 else "auto"  # which compiles sooner
+
+
+class _Derivatives(NamedTuple):
+    """A series and its derivatives as rows, in a basis that holds them, per `unit` of x."""
+
+    basis: Basis
+    rows: Array
+    unit: Array
+
+    def at(self, x: Array) -> Array:
+        return self.basis.evaluate(self.rows, x, _method(self.basis))
+
+
+def _derivatives(basis: Basis, coeffs: Array, order: int) -> _Derivatives:
+    wide, padded = basis.resize(coeffs, basis.widened(order).size)
+    unit = lax.stop_gradient(abs(basis.poles()[1]).min())
+    rows, slope = [padded], wide.first_derivative()
+    for _ in range(order):
+        rows.append(bands.apply(slope, rows[-1]) * unit)
+    return _Derivatives(wide, jnp.stack(rows), unit)
+
+
+@verb
+def roots(
+    basis: Searchable, coeffs: Data, count: int, *, level: Data = 0.0, axis: int = -1
+) -> Array:
+    """The first `count` places where a real f crosses `level`, ascending, and padded with NaN.
+
+    They take the place of `axis`. `level` broadcasts against the batch. Touching it is no
+    crossing, and neither is a ripple: the lobes on both sides must exceed the expansion's own
+    error, which its last modes show. Derivatives are those of the implicit function.
+
+    It costs an `evaluate` at about 8·size points, and a few at `count` points. For
+    Malmquist–Takenaka, `MultiPole`, Fourier–Laguerre and Hermite, with `real=True`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(64, lam=3j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: jnp.exp(-(x**2)))
+    >>> print(jaxmt.roots(basis, f, 3, level=0.5).round(4))
+    [-0.8326  0.8326     nan]
+    """
+    ripples.require_real_form(basis, "roots")
+    rows, level = coefficients(basis, coeffs, axis), real_array(level, "level")
+    common_shape(**{"the batch of coeffs": rows[..., 0], "level": level})
+    one = functools.partial(_roots, integer(count, "count", 1))
+    found = by_rows(ripples.each_row(one), basis, [rows, level[..., None]])
+    return jnp.moveaxis(found, -1, axis % rows.ndim - rows.ndim)
+
+
+def _roots(count: int, basis: Searchable, coeffs: Array, level: Array) -> Array:
+    frozen, row, height = lax.stop_gradient((basis, coeffs, level))
+    scan = _scan(frozen, row)
+    x, misses = _with_narrow_lobes(frozen, row, scan, height, count)
+    order = -jnp.arange(len(x), dtype=jnp.int32)
+    top, k = lobes.best(lobes.scores(lobes.crossings(misses, scan.noise), order), count)
+    found = top > -jnp.inf
+    k = jnp.where(found, k, len(x) // 2)
+    (low, high), (before, after) = jnp.stack([x, misses])[:, jnp.stack([k, k + 1])]
+    series = _derivatives(frozen, row, 1)
+
+    def with_slope(offset: Array) -> tuple[Array, Array]:
+        value, slope = series.at(low + offset)
+        sign = jnp.where(found, jnp.sign(after - before), 0)
+        return sign * (value - height), sign * slope / series.unit
+
+    length = high - low
+    bracket = zeros.Bracket(0 * length, length, length * zeros.secant(before, after))
+    x = zeros.implicit(
+        _miss, (basis, coeffs, level), low + zeros.refine(with_slope, bracket, length)[0]
+    )
+    return jnp.where(found, x, jnp.nan)
+
+
+def _with_narrow_lobes(
+    basis: Basis, coeffs: Array, scan: _Scan, level: Array, count: int
+) -> tuple[Array, Array]:
+    """The grid and f − level on it, with a point moved into each lobe that the grid may miss.
+
+    Those lie in the dips towards the level that come nearest to it, for their steepness.
+    """
+    before, here, after = samples = lobes.threes(scan.values - level)
+    places, turns = lobes.vertex(lobes.threes(scan.x), samples)
+    side, walls = jnp.sign(before), abs(before + after - 2 * here)
+    dips = (side * here < side * before) & (side * here <= side * after)
+    dips &= (side * here >= -scan.noise) & (abs(before + after) > scan.noise)
+    top, k = lobes.best(lobes.scores(dips, -side * quotient(turns, walls)), count)
+    moved = jnp.stack([places[k], basis.evaluate(coeffs, places[k], _method(basis))])
+    index = jnp.where(top > -jnp.inf, k + 1, len(scan.x))
+    x, values = jnp.stack([scan.x, scan.values]).at[:, index].set(moved, mode="drop")
+    return x, values - level
+
+
+def _miss(data: tuple[Basis, Array, Array], x: Array) -> Array:
+    basis, coeffs, level = data
+    return basis.evaluate(coeffs, x) - level
+
+
+@verb
+def maxima(
+    basis: Searchable, coeffs: Data, count: int = 1, *, axis: int = -1
+) -> tuple[Array, Array]:
+    """`(x, values)` of the highest local maxima of a real f: highest first, padded with NaN.
+
+    They take the place of `axis`. A ripple is no maximum: on both sides, f must fall by more
+    than the expansion's own error before it is higher. For minima, negate the coefficients.
+    The derivatives, the cost and the bases are as for `roots`.
+
+    >>> basis = jaxmt.MalmquistTakenaka(64, lam=3j, real=True)
+    >>> f = jaxmt.expand(basis, lambda x: x * jnp.exp(-(x**2) / 2))
+    >>> print(*(part.round(4) for part in jaxmt.maxima(basis, f, 2)))
+    [ 1. nan] [0.6065    nan]
+    """
+    ripples.require_real_form(basis, "maxima")
+    one = functools.partial(_maxima, integer(count, "count", 1))
+    x, values = by_rows(ripples.each_row(one), basis, [coefficients(basis, coeffs, axis)])
+    return jnp.moveaxis(x, -1, axis), jnp.moveaxis(values, -1, axis)
+
+
+def _maxima(count: int, basis: Searchable, coeffs: Array) -> tuple[Array, Array]:
+    frozen, row = lax.stop_gradient((basis, coeffs))
+    scan, series = _scan(frozen, row), _derivatives(frozen, row, 2)
+    before, _, after = samples = lobes.threes(scan.values)
+    heights = lobes.vertex(lobes.threes(scan.x), samples)[1]
+    bounds = heights + (2 * heights - before - after) / 10  # more than a parabola errs by
+    waiting = lobes.scores(lobes.peaks(scan.values, 2 * scan.noise)[1:-1], bounds / scan.noise)
+
+    def take_more(state: _Ranking) -> _Ranking:
+        """Refine the peaks that may be highest, for as long as any could still make the list."""
+        top, k = lobes.best(state.waiting, count + 2)
+        hopeful = top > -state.depths[-1] / scan.noise
+        x, values = _summits(scan, series, k[:-1], hopeful[:-1])
+        depths = jnp.append(state.depths, jnp.where(hopeful[:-1], -values, jnp.inf))
+        depths, x = (part[:count] for part in lax.sort((depths, jnp.append(state.x, x))))
+        waiting = state.waiting.at[k[:-1]].set(-jnp.inf)
+        return _Ranking(depths, x, waiting, top[-1] > -depths[-1] / scan.noise)
+
+    empty = jnp.full(count, jnp.inf, row.dtype)
+    start = _Ranking(
+        empty, jnp.full_like(empty, scan.x[len(waiting) // 2]), waiting, jnp.array(True)
+    )
+    depths, x, _, _ = while_loop(lambda state: state.open, take_more, start)
+    x = zeros.implicit(_steepness, (basis, coeffs), x)
+    values = change(basis.evaluate(coeffs, x)) - depths
+    return jnp.where(depths < jnp.inf, x, jnp.nan), jnp.where(depths < jnp.inf, values, jnp.nan)
+
+
+class _Ranking(NamedTuple):
+    """The best maxima so far, upper bounds on the other peaks, and whether any of those matters."""
+
+    depths: Array
+    x: Array
+    waiting: Array
+    open: Array
+
+
+def _summits(scan: _Scan, series: _Derivatives, k: Array, wanted: Array) -> tuple[Array, Array]:
+    """The places and the values of the maxima beside these inner samples."""
+    k = jnp.where(wanted, k, len(scan.x) // 2) + np.arange(3, dtype=np.int32)[:, None]
+    near, samples = map(tuple, jnp.stack([scan.x, scan.values])[:, k])
+    guess = jnp.where(wanted, lobes.vertex(near, samples)[0], near[1])
+
+    def with_slope(offset: Array) -> tuple[Array, Array, Array]:
+        value, slope, bend = series.at(guess + offset)
+        return jnp.where(wanted, -slope, 0), -bend / series.unit, value
+
+    bracket = zeros.Bracket(near[0] - guess, near[2] - guess, 0 * guess)
+    offset, values = zeros.refine(with_slope, bracket, near[2] - near[0], 1)
+    return guess + offset, values
+
+
+def _steepness(data: tuple[Basis, Array], x: Array) -> Array:
+    return _derivatives(*data, 1).at(x)[1]

@@ -1,0 +1,56 @@
+"""What `roots`, `maxima` and `quantile` share: a real series, and the size of its own error."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmt.bases.basis import Basis
+from jaxmt.kernels.arrays import epsilon
+
+_NO_DECAY = 0.03
+
+
+def require_real_form(basis: Basis, verb: str) -> None:
+    """Refuse a basis in complex form."""
+    if not basis.real:
+        raise ValueError(
+            f"`{verb}` needs a real function, but `basis` is the complex {basis!r}. Expand it "
+            "with `real=True`, or take its real part with `to_real`."
+        )
+
+
+def each_row(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(basis, *rows)`, for arrays of rows whose batch axes broadcast."""
+
+    def mapped(basis: Basis, *rows: Array) -> Any:
+        batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in rows))
+        one = functools.partial(function, basis)
+        for _ in batch:
+            one = jax.vmap(one)
+        return one(*(jnp.broadcast_to(array, batch + array.shape[-1:]) for array in rows))
+
+    return mapped
+
+
+def last_modes(basis: Basis, coeffs: Array) -> Array:
+    """The part of a row that shows its error: an eighth of the rounds in use, and at least two.
+
+    A row that has not decayed by then approximates nothing. It counts as exact, and this is 0.
+    """
+    rounds = basis.rounds().astype(np.int32)
+    last = jnp.where(coeffs != 0, rounds, 0).max()
+    kept = jnp.where(rounds >= last - jnp.maximum(last >> 3, 1), coeffs, 0)
+    peak, rest = abs(jnp.stack([coeffs, kept])).max(-1)
+    return jnp.where(rest < _NO_DECAY * peak, kept, 0)
+
+
+def noise(basis: Basis, values: Array, last: Array) -> Array:
+    """How high the error of a series may ripple, from its values and those of its last modes."""
+    peak, rounding = abs(values).max(), epsilon(values.dtype) * (8 + 2 * math.sqrt(basis.size))
+    return jnp.minimum(rounding * peak + 4 * abs(last).max(), peak / 5)

@@ -1,0 +1,58 @@
+"""The Gauss rule under which the Laguerre functions of any order α are orthonormal."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import lapack
+
+from jaxmt.kernels.arrays import cast, horner
+from jaxmt.kernels.connection import MAX_ALPHA
+from jaxmt.kernels.recurrences import laguerre
+
+_SPAN = math.log(MAX_ALPHA + 2)
+
+
+@functools.lru_cache(maxsize=16)
+def _nodes_on_host(alpha: float, count: int) -> np.ndarray:
+    """The eigenvalues of the recurrence, by the routine that keeps the digits of small ones."""
+    n = np.arange(max(count, 2), dtype=float)
+    diagonal, beside = 2 * n + 1 + alpha, np.sqrt(n * (n + alpha))[1:]
+    if count == 1:
+        return diagonal[:1]
+    return lapack.dpteqr(diagonal, beside, np.zeros((1, 1)))[0][::-1]
+
+
+@functools.lru_cache(maxsize=8)
+def _drift(count: int) -> np.ndarray:
+    """The logarithm of each node over its place at α = 0, in powers of 2·log(α + 2)/span − 1.
+
+    Nodes first collide at α = −2, so this is smooth, once the first has lost its factor 1 + α.
+    """
+    s = np.polynomial.chebyshev.chebpts1(24)
+    alphas = np.exp((s + 1) * _SPAN / 2) - 2
+    ratios = np.array([_nodes_on_host(alpha, count) for alpha in alphas]) / _nodes_on_host(0, count)
+    ratios[:, 0] /= 1 + alphas
+    return np.linalg.solve(np.vander(s, increasing=True), np.log(ratios))
+
+
+def nodes(alpha: Array | float, count: int, dtype: np.dtype) -> Array:
+    """The zeros of Lₙ^(α) for n = count, ascending."""
+    if isinstance(alpha, float):
+        return cast(_nodes_on_host(alpha, count), dtype)
+    drift = horner(list(cast(_drift(count), dtype)), jnp.log(alpha + 2) * (2 / _SPAN) - 1)
+    first = jnp.where(np.arange(count) == 0, 1 + alpha, 1)
+    return cast(_nodes_on_host(0, count), dtype) * jnp.exp(drift) * first
+
+
+def functions(eta: Array, alpha: Array | float, count: int) -> Array:
+    """The orthonormal functions at η > 0, as a matrix (points, count)."""
+    return laguerre(eta, jnp.asarray(alpha, eta.dtype), count, alpha / 2 * jnp.log(eta))
+
+
+def analysis(eta: Array, alpha: Array | float) -> Array:
+    """The matrix from values at the nodes to coefficients. These weights never underflow."""
+    table = functions(eta, alpha, len(eta))
+    return table * (1 / (table * table).sum(-1, keepdims=True))

@@ -1,0 +1,102 @@
+"""Many scalar equations at once: bracket each solution, refine it, and differentiate it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmt.backend.loops import while_loop
+from jaxmt.backend.settings import late_rule
+from jaxmt.kernels.arrays import epsilon, quotient
+
+
+class Bracket(NamedTuple):
+    """A function is negative at `low` and positive at `high`. Its zero is near `guess`."""
+
+    low: Array
+    high: Array
+    guess: Array
+
+
+def secant(before: Array, after: Array) -> Array:
+    """Where in [0, 1] the line through these two values is nearest to 0."""
+    return quotient(before, before - after).clip(0, 1)
+
+
+def locate(values: Array, wanted: Array) -> tuple[Array, Array]:
+    """The interval of rising samples in which each value is reached, and the `secant` there.
+
+    It is found by halving, so it holds a crossing even if rounding makes the samples waver.
+    """
+    k = jnp.searchsorted(values[1:-1], wanted, "right", method="scan")
+    return k, secant(values[k] - wanted, values[k + 1] - wanted)
+
+
+def refine(
+    function: Callable[[Array], tuple[Array, ...]],
+    bracket: Bracket,
+    scale: Array | float,
+    extras: int = 0,
+) -> tuple[Array, ...]:
+    """The zeros of `function`, which returns values and slopes. It varies over |x| + `scale`.
+
+    Newton's method, with a bisection wherever a step leaves the bracket or fails to halve.
+    That is on a logarithmic scale, so a bracket may span any number of decades. So many `extras`
+    that the function returns come after the zeros, as they were before the last short step.
+    """
+    eps = epsilon(bracket.guess.dtype)
+
+    def step(state: Array) -> Array:
+        last, low, high, x, *_ = state
+        value, slope, *others = function(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton, unit = x - quotient(value, slope), abs(x) + scale
+        length = jnp.where((slope == 0) & (value != 0), jnp.inf, abs(newton - x))
+        slow = length > last / 2
+        # A short step that does not halve has met rounding, or a multiple zero.
+        settled = ~(length > unit * jnp.where(slow, eps ** (1 / 3), eps**0.5 / 8))
+        trusted = settled | (~slow & (newton > low) & (newton < high))
+        left, right = jnp.sqrt(abs(low) + scale), jnp.sqrt(abs(high) + scale)
+        middle = low * (right / (left + right)) + high * (left / (left + right))
+        new = jnp.where(last == 0, x, jnp.where(trusted, newton, middle))
+        done = settled | ~(high - low > 4 * eps * unit)
+        return jnp.stack([jnp.where(done, 0, abs(new - x)), low, high, new, *others])
+
+    start = jnp.stack([jnp.full_like(bracket.guess, jnp.inf), *bracket, *[bracket.guess] * extras])
+    return tuple(while_loop(lambda state: (state[0] > 0).any(), step, start)[3:])
+
+
+def implicit(equation: Callable[[Any, Array], Array], data: Any, x: Array) -> Array:
+    """x, with the derivatives that keep `equation(data, x)` at 0, entry by entry.
+
+    The equation may close over no array. Where its slope is 0, so are the derivatives.
+    """
+    return _implicit(equation, data, lax.stop_gradient(x))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(equation: Callable[[Any, Array], Array], data: Any, x: Array) -> Array:
+    return x
+
+
+@late_rule
+def _implicit_jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, (leaves, tree) = _implicit(equation, *primals), jax.tree.flatten(primals[0])
+    changes = dict(enumerate(jax.tree.leaves(tangents[0])))
+    changes = {k: leaf for k, leaf in changes.items() if not isinstance(leaf, SymbolicZero)}
+
+    def moved(new: dict[int, Array]) -> Array:
+        return equation(
+            jax.tree.unflatten(tree, [new.get(k, old) for k, old in enumerate(leaves)]), x
+        )
+
+    change = jax.jvp(moved, ({k: leaves[k] for k in changes},), (changes,))[1]
+    slope = jax.jvp(functools.partial(equation, primals[0]), (x,), (jnp.ones_like(x),))[1]
+    return x, change * quotient(-1.0, slope)
+
+
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
