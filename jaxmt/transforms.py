@@ -120,16 +120,10 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     require_callable(f, "f", "of x (for values at the nodes, use `analyze`)")
     if isinstance(basis, Local):  # not compiled: XLA takes far longer than running it does
         return basis.cast(basis.dtype).expand(lambda x: sample(f, "f", x))
-    x = nodes(basis)
-    warn_unless_decaying(f, x, values := checked_samples(basis, f, x))
-    return analyze(basis, values)
-
-
-def checked_samples(basis: Basis, f: Callable[[Array], Any], x: Array) -> Array:
-    """f(x), unless it does not suit the basis or is not finite."""
-    values = in_form(basis, sample(f, "f", x), "f(x)")
+    values = in_form(basis, sample(f, "f", x := nodes(basis)), "f(x)")
     require_finite_samples(values, x, "f")
-    return values
+    warn_unless_decaying(f, x, values)
+    return analyze(basis, values)
 
 
 @coefficient_verb

@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxmt.approximation import many_poles, one_pole, partition
+from jaxmt.approximation.host_transform import HostTransform
 from jaxmt.approximation.spare import spare_size
 from jaxmt.approximation.survey import Survey
 from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.arguments.conversion import integer, parameter
-from jaxmt.arguments.functions import require_callable
+from jaxmt.arguments.functions import require_callable, require_finite_samples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
 from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
-from jaxmt.kernels.arrays import epsilon
-from jaxmt.transforms import analyze, checked_samples, expand, nodes, resize
+from jaxmt.kernels.arrays import epsilon, in_numpy
+from jaxmt.transforms import expand, resize
+from jaxmt.verb import in_form
 
 _Found = MalmquistTakenaka | MultiPole
 
@@ -77,7 +79,7 @@ def approximate(
 
     def first_to_pass(bases: Iterator[_Found]) -> list[tuple[_Found, Array]]:
         for basis in bases:
-            coeffs = analyze(basis, checked_samples(basis, f, nodes(basis)))
+            coeffs = _expanded(survey, basis)
             attempts.append((survey.probe(basis, coeffs), basis.size))
             if attempts[-1][0] <= tol and decays:
                 return [_trimmed(survey, basis, coeffs, tol, max_size)]
@@ -114,6 +116,13 @@ def approximate(
     )
 
 
+def _expanded(survey: Survey, basis: _Found) -> np.ndarray:
+    transform = HostTransform(basis)
+    values = in_form(basis, survey.raw(transform.x), "f(x)")
+    require_finite_samples(values, transform.x, "f")
+    return in_numpy(transform.analyze(values), values.dtype).reshape(*survey.batch, basis.size)
+
+
 def _single(survey: Survey, lam: complex, tol: float, max_size: int) -> Iterator[_Found]:
     for size in sorted({min(256 * 4**k, max_size) for k in range(9)}):
         lam = one_pole.tune(survey, lam, size, tol) if size <= 2**14 else lam
@@ -128,24 +137,24 @@ def _several(
         for count in sorted({min(k * rounds + 1, max_size // (2 * len(lam))) for k in (2, 4)}):
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 basis = MultiPole(2 * len(lam) * count, lam, real=real)
-            if np.isfinite(nodes(basis)).all():
+            if (np.diff(HostTransform(basis).x.astype(basis.dtype)) > 0).all():
                 yield basis
 
 
 def _trimmed(
-    survey: Survey, basis: _Found, coeffs: Array, tol: float, max_size: int
+    survey: Survey, basis: _Found, coeffs: np.ndarray, tol: float, max_size: int
 ) -> tuple[_Found, Array]:
     """The fewest rounds that still pass, and spare ones."""
-    rounds, known = basis.rounds(), np.asarray(coeffs)
+    rounds = basis.rounds()
 
     def passes(count: int, which: slice) -> bool:
-        return survey.misfit(basis, np.where(rounds < count, known, 0), which).max() <= tol / 2
+        return survey.misfit(basis, np.where(rounds < count, coeffs, 0), which).max() <= tol / 2
 
     count, some = 1, slice(None, None, len(survey.x) // 2**15 + 1)
     for which in (some, slice(None)):  # Most often, all samples confirm what some have found.
         if not passes(count, which):
             search = functools.partial(passes, which=which)
             count = bisect.bisect_left(range(rounds.max() + 1), True, count, key=search)
-    known = np.where(rounds < count, known, 0)
+    known = np.where(rounds < count, coeffs, 0)
     largest = max_size - max_size % (2 * basis.bandwidth)
     return resize(basis, known, min(spare_size(basis, known, tol), largest))

@@ -25,16 +25,19 @@ class _Remainder:
             np.vstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows.astype(float)
         )
         self.product = np.ones_like(self.x, complex)
+        self.lines: dict[complex, np.ndarray] = {}
 
     @property
     def error(self) -> float:
         return abs(self.rows).max()
 
     def remove(self, lam: complex) -> None:
-        envelope = lam.imag / (lam.imag - 1j * (self.x - lam.real))
-        function = self.product * envelope / math.sqrt(math.pi * lam.imag)
-        self.rows -= 2 * np.outer(self.rows @ (self.weights * function.conj()), function).real
-        self.product *= 2 * envelope - 1
+        if lam not in self.lines:
+            self.lines[lam] = lam.imag / (lam.imag - 1j * (self.x - lam.real))
+        function = self.product * self.lines[lam]
+        parts = function.view(float).reshape(-1, 2)
+        self.rows -= (self.rows * self.weights) @ parts * (2 / math.pi / lam.imag) @ parts.T
+        self.product = 2 * function - self.product
 
 
 def _candidates(partition: Partition) -> np.ndarray:

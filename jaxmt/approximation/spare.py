@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from jaxmt.approximation.host_transform import HostTransform
 from jaxmt.bases.capabilities import Rational
-from jaxmt.calculus import multiply
 from jaxmt.kernels.arrays import epsilon
-from jaxmt.transforms import resize
 
 
 def spare_size(basis: Rational, coeffs: np.ndarray, tol: float) -> int:
@@ -13,9 +12,11 @@ def spare_size(basis: Rational, coeffs: np.ndarray, tol: float) -> int:
     rows, rounds = coeffs.reshape(-1, basis.size), basis.rounds()
     peak = abs(rows).max(-1, keepdims=True)
     used = rounds[rows.any(0)].max(initial=0) + 1
-    wide, padded = resize(basis, rows / np.where(peak > 0, peak, 1), 2 * basis.size)
+    wide = basis.with_fields(size=2 * basis.size)
+    transform, padded = HostTransform(wide), np.zeros((len(rows), wide.size), rows.dtype)
+    padded[:, wide.rounds() <= rounds.max()] = rows / np.where(peak > 0, peak, 1)
     # f·conj f reaches no further than f·f on either side.
-    energy = abs(np.asarray(multiply(wide, padded, padded), complex)) ** 2
+    energy = abs(transform.analyze(transform.synthesize(padded) ** 2)) ** 2
     tails = np.cumsum([np.bincount(wide.rounds(), row)[::-1] for row in energy], -1)
     floor = max(tol, 8 * epsilon(rows.dtype)) ** 2 * tails[:, -1:]
     needed = min((tails > floor).sum(-1).max(), 2 * used)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.approximation import host_transform
 from jaxmt.arguments.functions import sample
 from jaxmt.bases.basis import Basis
+from jaxmt.kernels.arrays import in_numpy
 from jaxmt.transforms import evaluate
 
-_BATCH = 2**14  # Samples come in pieces of one length, so that f compiles once.
+_BATCH = 2**14  # Samples come in pieces of two lengths, so that f compiles only twice.
 
 
 class Survey:
@@ -20,6 +22,7 @@ class Survey:
     Attributes:
         x: The points.
         values: Of shape (rows, points), over each row's peak in the first scan.
+        batch: The shape that those rows have in f.
         peak: Those peaks, of shape (rows, 1).
         trouble: Where each expansion so far was worst.
     """
@@ -56,10 +59,11 @@ class Survey:
 
     def raw(self, x: np.ndarray) -> np.ndarray:
         """The function at any points, of shape (rows, points), without recording it."""
-        length = min(_BATCH, 4 ** max(4, ((len(x) - 1).bit_length() + 1) // 2))
+        length = _BATCH if len(x) > _BATCH // 4 else _BATCH // 16
         pieces = np.pad(x.astype(self.dtype), (0, -len(x) % length), "edge").reshape(-1, length)
         with np.errstate(all="ignore"):
             values = [np.asarray(sample(self.f, "f", jnp.asarray(piece))) for piece in pieces]
+        self.batch = values[0].shape[:-1]
         return np.concatenate(values, -1).reshape(-1, pieces.size)[:, : len(x)]
 
     def add(self, x: np.ndarray) -> np.ndarray:
@@ -83,8 +87,11 @@ class Survey:
     def misfit(self, basis: Basis, coeffs: Any, which: Any = slice(None)) -> np.ndarray:
         """The largest error over the rows, at each of the points or at some."""
         rows, x = np.asarray(coeffs).reshape(-1, basis.size) / self.peak, self.x[which]
-        pieces = np.pad(x, (0, -len(x) % (2 * _BATCH)), "edge").reshape(-1, 2 * _BATCH)
-        values = np.hstack([evaluate(basis, rows, piece) for piece in pieces])[:, : len(x)]
+        if basis.size * len(rows) <= 512:  # NumPy is done before XLA would have compiled.
+            values = host_transform.evaluate(basis, rows, x)
+        else:
+            pieces = np.pad(x, (0, -len(x) % (2 * _BATCH)), "edge").reshape(-1, 2 * _BATCH)
+            values = np.hstack([evaluate(basis, rows, piece) for piece in pieces])[:, : len(x)]
         return abs(values - self.values[:, which]).max(0)
 
     def probe(self, basis: Basis, coeffs: Any) -> float:
@@ -93,7 +100,7 @@ class Survey:
         peaks = np.flatnonzero((misfit[1:-1] >= misfit[2:]) & (misfit[1:-1] > misfit[:-2])) + 1
         worst = peaks[np.argsort(-misfit[peaks])[:128]]
         self.trouble = np.append(self.trouble, self.x[worst[:1]])
-        pole = rng.choice(np.ravel(basis.lam), _BATCH // 2)
+        pole = rng.choice(np.dot([1, 1j], in_numpy(basis).poles()), _BATCH // 2)
         between = np.linspace(self.x[worst - 1], self.x[worst + 1], 64)
         new = self.add(np.append(pole.real + pole.imag * rng.standard_cauchy(len(pole)), between))
         return float(np.append(misfit, self.misfit(basis, coeffs, new)).max())

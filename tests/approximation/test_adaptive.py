@@ -3,9 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from marks import variant
-from oracles import close, gaussian, lorentzian
+from oracles import close, gaussian, lorentzian, random
 
 import jaxmt
+from jaxmt.approximation.host_transform import HostTransform
+from jaxmt.approximation.host_transform import evaluate as on_host
 
 
 @pytest.mark.slow_except("far")
@@ -140,3 +142,17 @@ def test_a_refusal_advises_more_poles_only_where_they_help(f, helps):
     with pytest.raises(ValueError, match="too slowly") as refusal:
         jaxmt.approximate(f, tol=1e-6, max_size=256)
     assert ("max_poles=64" in str(refusal.value)) == helps
+
+
+@pytest.mark.slow_except("True-1")
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("real", [True, False])
+def test_the_transform_on_the_host_is_that_of_the_basis(real, count, rng):
+    poles = np.array([1 + 2j, 50 + 1e-6j, -3 + 40j])[:count]
+    basis = jaxmt.MultiPole(18, poles, real=real)
+    transform, coeffs = HostTransform(basis), random(rng, (2, 18), real)
+    values = np.asarray(jaxmt.synthesize(basis, coeffs))
+    np.testing.assert_allclose(transform.x, jaxmt.nodes(basis), rtol=1e-13)
+    np.testing.assert_allclose(transform.synthesize(coeffs), values, rtol=1e-9)
+    np.testing.assert_allclose(on_host(basis, coeffs, transform.x), values, rtol=1e-6)
+    np.testing.assert_allclose(transform.analyze(values), coeffs, atol=1e-11)
