@@ -1,5 +1,7 @@
 """`least_squares` on many points, and batches of fits with many coefficients."""
 
+import itertools
+
 import jax
 import numpy as np
 import scipy.interpolate
@@ -35,8 +37,20 @@ def large(name, x, noise, dtype):
         compare("the same, over `make_lsq_spline`", times[0], times[2], "")
 
 
+def penalised():
+    basis, x = jaxmt.MalmquistTakenaka(200, 3j, real=True), np.linspace(-30, 30, 150_000, dtype="f")
+    for smoothing, noise in itertools.product((1e-6, 1e-2, 1.0), (0, 0.01)):
+        y = (np.exp(-x * x) + 1 / (1 + (x - 1) ** 2) + noise * rng.normal(size=x.size)).astype("f")
+        ours = compiled(
+            lambda b, x, y, s: jaxmt.least_squares(b, x, y, smoothing=s), basis, x, y, smoothing
+        )
+        times = race(ours, compiled(jaxmt.evaluate, basis, ours(), x), rounds=5)
+        compare(f"smoothing {smoothing:g}, noise {noise:g}, over `evaluate`", *times, 40)
+
+
 def main():
     compare_header("peer")
+    penalised()
     for dtype in (np.float32, np.float64):
         large("the whole line", 2 * rng.standard_cauchy(POINTS), 0.01, dtype)
         large("part of it", rng.uniform(-10, 10, POINTS), 0.01, dtype)

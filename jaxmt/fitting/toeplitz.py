@@ -6,7 +6,6 @@ just above that rounding damps them. Each result says if it can be trusted, and 
 of the design matrix takes over if not.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -65,6 +64,20 @@ def _slope(basis: Basis, coeffs: Array) -> Array:
     return bands.apply(wide.first_derivative(), coeffs)
 
 
+def _slope_within(basis: Basis, slope: Array) -> Array:
+    """The derivative of a `_slope`, projected back. That is minus the adjoint of `_slope`."""
+    wide = basis.widened(1)
+    return wide.resize(bands.apply(wide.first_derivative(), slope), basis.size)[1]
+
+
+def _penalty(data: Samples, slope: Array) -> Array:
+    return squared(slope).sum(-1) * (0 if data.smoothing is None else data.smoothing)
+
+
+def _points(data: Samples) -> Array:
+    return jnp.maximum(data.across.sum((data.weights > 0).sum(dtype=data.x.dtype)), 1)
+
+
 def _gram(basis: FastGram, data: Samples) -> Array:
     matrix = data.across.sum(basis.gram(data.x, data.weights))
     if data.smoothing is None:
@@ -79,9 +92,9 @@ def _defect(basis: Basis, data: Samples, coeffs: Array) -> tuple[Array, Array]:
     loss = data.across.sum((squared(data.y - values) * data.weights).sum(-1))
     if data.smoothing is None:
         return defect, loss
-    slope, wide = _slope(basis, coeffs), basis.widened(1)
-    second = wide.resize(bands.apply(wide.first_derivative(), slope), basis.size)[1]
-    return defect + data.smoothing * second, loss + data.smoothing * squared(slope).sum(-1)
+    slope = _slope(basis, coeffs)
+    second = _slope_within(basis, slope)
+    return defect + data.smoothing * second, loss + _penalty(data, slope)
 
 
 class _Factor(NamedTuple):
@@ -96,7 +109,12 @@ class _Factor(NamedTuple):
         return factorisations.solve_cholesky(self.lower, rows)
 
 
-def _factor(gram: Array, data: Samples) -> _Factor:
+def _power_of_two(value: Array) -> Array:
+    """The next one. It stays constant as the arguments move, which the derivatives assume."""
+    return jnp.exp2(jnp.ceil(jnp.log2(value)))
+
+
+def _factor(gram: Array, penalised: bool) -> _Factor:
     size, norm = len(gram), abs(gram).sum(0).max()
     identity = jnp.eye(size, dtype=gram.dtype)
 
@@ -105,45 +123,67 @@ def _factor(gram: Array, data: Samples) -> _Factor:
         valid = jnp.isfinite(lower).all()
         return _Factor(jnp.where(valid, lower, identity * jnp.sqrt(norm)), ridge, norm, valid)
 
-    if size <= MAX_FACTORED and data.smoothing is not None:
-        return with_ridge(0 * norm)  # the penalty decides what the data do not
-    # A power of two stays constant as the arguments move, which the derivatives assume.
-    damped = with_ridge(jnp.exp2(jnp.ceil(jnp.log2(32 * epsilon(gram.dtype) * norm))))
+    ridge = _power_of_two(32 * epsilon(gram.dtype) * norm)
+    # A penalty should decide what the data do not, for as long as its rounding allows.
+    damped = with_ridge(ridge / 64 if penalised else ridge)
     # Of random signs, little is left but the directions that are far weaker than the ridge.
     signs = cast(np.random.default_rng(0).choice([-1.0, 1.0], (8, size)), gram.dtype)
     rest = scan(
         lambda z, _: (damped.ridge * damped.solve(z), None), signs + 0 * gram[0], np.zeros(4, bool)
     )[0]
-    lost = squared(rest).sum(-1).mean()
-    return with_ridge(jnp.where(lost > (3 if size <= MAX_FACTORED else 0.01), damped.ridge, 0))
+    lost = jnp.where(damped.valid, squared(rest).sum(-1).mean(), size)
+    return with_ridge(
+        jnp.where(lost > (0.01 if size > MAX_FACTORED else 0.5 if penalised else 3), ridge, 0)
+    )
 
 
-def _refine(basis: Basis, data: Samples, factor: _Factor) -> tuple[Array, Array]:
+def _refine(basis: Basis, data: Samples, gram: Array, factor: _Factor) -> tuple[Array, Array]:
     """Two rounds that each minimise the loss plus ridge·|coeffs − the round's start|².
 
     Each takes three steps, so that the derivatives converge too, though the factor is frozen.
+    The ridge would hide a light penalty. So a round with a heavy one comes first, and shapes f
+    where there are no data.
     """
 
     @jax.checkpoint
-    def step(carry: tuple[Array, Array], begins: Array) -> tuple[Any, Any]:
-        coeffs, start = carry[0], jnp.where(begins, *carry)
-        defect, loss = _defect(basis, data, coeffs)
+    def step(carry: tuple[Array, Array], k: Array) -> tuple[Any, Any]:
+        coeffs, start = carry[0], jnp.where(k % 3 == 0, *carry)
+        smoothing, lower = TRACED.select(k < 0, heavy, light)
+        defect, loss = _defect(basis, data._replace(smoothing=smoothing), coeffs)
         defect -= factor.ridge * (coeffs - start)
-        change = jnp.where(factor.valid, factor.solve(defect), 0)
+        change = jnp.where(factor.valid, factor._replace(lower=lower).solve(defect), 0)
         return (coeffs + change, start), (loss, abs((change.conj() * defect).real.sum(-1)))
 
+    heavy = light = data.smoothing, factor.lower
+    if data.smoothing is not None:
+        penalty = -bands.dense(lax.stop_gradient(basis).derivative(2))
+        more = _power_of_two(30 * factor.norm / abs(penalty).sum(0).max()) * (factor.ridge > 0)
+        ridge = factor.ridge * jnp.eye(basis.size, dtype=gram.dtype)
+        lower = factorisations.cholesky(gram + more * penalty + ridge)
+        heavy = TRACED.select(jnp.isfinite(lower).all(), (data.smoothing + more, lower), light)
     zeros = vary_like(data.zeros(basis.size), lambda: (basis, factor))
-    (coeffs, start), history = scan(step, (zeros, zeros), np.arange(6) % 3 == 0)
+    steps = np.arange(0 if data.smoothing is None else -3, 6, dtype=np.int32)
+    (coeffs, start), history = scan(step, (zeros, zeros), steps)
     losses, gains, pull = lax.stop_gradient((*history, factor.ridge * (coeffs - start)))
     rounding = (8 * epsilon(basis.dtype)) ** 2 * factor.norm * squared(coeffs).sum(-1)
     # With a ridge, a third round must not gain more than fitting noise would, if there is
     # another way to go. The last step must be as small.
     third = abs((pull.conj() * factor.solve(pull)).sum(-1))
-    noise = losses[-1] / jnp.maximum(data.across.sum((data.weights > 0).sum(dtype=basis.dtype)), 1)
+    noise = abs(losses[-1] - 0.98 * _penalty(data, _slope(basis, coeffs))) / _points(data)
     allowed = rounding + jnp.where(factor.ridge > 0, 4 * noise, 0)
     allowed += third if basis.size > MAX_FACTORED else -third
     trusted = (gains[-1] <= allowed) & jnp.isfinite(allowed)
     return coeffs, trusted.all() & factor.valid
+
+
+class _Descent(NamedTuple):
+    taken: Array
+    coeffs: Array
+    direction: Array
+    before: Array
+    residual: tuple[Array, Array]
+    calm: Array
+    """For each row, how many steps in a row have gained next to nothing."""
 
 
 @jax.custom_jvp
@@ -152,40 +192,53 @@ def _polish(
 ) -> tuple[Array, Array]:
     """Conjugate gradients, for data so exact that the ridge is what limits the fit.
 
-    They succeed if they bring the residual down to rounding, as an SVD would.
+    They succeed if they bring the loss down to rounding, as an SVD would, or if two steps in a row
+    gain next to nothing beside a penalty. A small gain alone proves nothing: they have plateaus.
     """
 
-    def inner(a: Array, b: Array) -> Array:
-        return data.across.sum(((a.conj() * b).real * data.weights).sum(-1, keepdims=True))
+    def inner(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+        """Of values at the points, each with the coefficients of a slope for the penalty."""
+        total = data.across.sum(((a[0].conj() * b[0]).real * data.weights).sum(-1, keepdims=True))
+        return total + smoothing * (a[1].conj() * b[1]).real.sum(-1, keepdims=True)
 
-    def norm(values: Array) -> Array:
-        return inner(values, values)
+    def series(coeffs: Array) -> tuple[Array, Array]:
+        return basis.evaluate(coeffs, data.x), _slope(basis, coeffs)
 
-    series = functools.partial(basis.evaluate, x=data.x)
-    goal = (12 * epsilon(basis.dtype)) ** 2 * norm(data.y)
-
-    def advance(state: Any) -> Any:
-        count, coeffs, direction, before, residual, loss = state
-        defect = basis.evaluate_adjoint(coeffs, data.x, residual * data.weights)
-        steepest = factor.solve(defect)
+    def advance(state: _Descent) -> _Descent:
+        values, slope = state.residual
+        defect = basis.evaluate_adjoint(coeffs, data.x, values * data.weights)
+        steepest = factor.solve(defect := defect - smoothing * _slope_within(basis, slope))
         now = (defect.conj() * steepest).real.sum(-1, keepdims=True)
-        direction = jnp.where(loss <= goal, 0, steepest + quotient(now, before) * direction)
-        change = series(direction)
-        length = quotient(inner(change, residual), norm(change))
-        residual -= length * change
-        return count + 1, coeffs + length * direction, direction, now, residual, norm(residual)
+        direction = steepest + quotient(now, state.before) * state.direction
+        change = series(direction := jnp.where(state.calm >= 2, 0, direction))
+        length = quotient(overlap := inner(change, state.residual), inner(change, change))
+        residual = values - length * change[0], slope - length * change[1]
+        penalty = _penalty(data, slope)[..., None]
+        calm = jnp.where(length * overlap * points < penalty / 16, state.calm + 1, 0)
+        calm = jnp.where(inner(residual, residual) <= goal, 2, calm)
+        return _Descent(
+            state.taken + 1, state.coeffs + length * direction, direction, now, residual, calm
+        )
 
-    def going(state: Any) -> Array:
-        return (state[0] < steps) & (state[-1] > goal).any()
+    def residual_of(coeffs: Array) -> tuple[Array, Array]:
+        values, slope = series(coeffs)
+        return data.y - values, -slope
 
-    loss = norm(residual := data.y - series(coeffs))
-    biased = (loss <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
-    steps = (biased & factor.valid & ~trusted) * (32 if basis.dtype == np.float32 else 128)
-    start = jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * loss, residual, loss
+    smoothing, points = 0 if data.smoothing is None else data.smoothing, _points(data)
+    first = residual_of(coeffs)
+    whole, misfit = (inner(*[(values, 0 * coeffs)] * 2) for values in (data.y, first[0]))
+    goal = (12 * epsilon(basis.dtype)) ** 2 * whole
+    biased = (misfit <= factor.ridge * squared(coeffs).sum(-1, keepdims=True)).all()
+    steps = (biased & factor.valid & ~trusted) * 128
+    none = jnp.zeros_like(goal, jnp.int32)
+    start = _Descent(jnp.zeros((), jnp.int32), coeffs, 0 * coeffs, 0 * goal, first, none)
     # Only the residual varies over the devices of the points, so no part is marked like another.
-    better = lax.while_loop(lambda state: in_any_lane(going(state)), advance, start)[1]
-    reached = (steps > 0) & (norm(data.y - series(better)) <= 2 * goal).all()
-    return jnp.where(reached, better, coeffs), trusted | reached
+    end = lax.while_loop(
+        lambda state: in_any_lane((state.taken < steps) & (state.calm < 2).any()), advance, start
+    )
+    loss, expected = (inner(r, r) for r in (residual_of(end.coeffs), end.residual))
+    reached = (steps > 0) & ((end.calm >= 2) & (loss <= 2 * goal + 1.01 * expected)).all()
+    return jnp.where(reached, end.coeffs, coeffs), trusted | reached
 
 
 # Their steps have no useful derivatives, so those come from a factorisation.
@@ -203,9 +256,11 @@ def solve(basis: FastGram, data: Samples) -> tuple[Array, Array]:
     heaviest, peaks = unit(data.weights)[0], unit(sizes)
     weights, smoothing = jax.tree.map(lambda part: part / heaviest, (data.weights, data.smoothing))
     data = data._replace(y=data.y / peaks, weights=weights, smoothing=smoothing)
-    factor = _factor(_gram(*lax.stop_gradient((basis, data))), data)
-    coeffs, trusted = _refine(basis, data, factor)
-    if data.smoothing is None and basis.size <= MAX_FACTORED:
+    gram = _gram(*lax.stop_gradient((basis, data)))
+    coeffs, trusted = _refine(
+        basis, data, gram, factor := _factor(gram, data.smoothing is not None)
+    )
+    if basis.size <= MAX_FACTORED:
         coeffs, trusted = _polish(basis, data, factor, coeffs, trusted)
     return coeffs * peaks, trusted if data.graded is None else trusted & ~data.graded
 
@@ -242,8 +297,10 @@ def model(basis: FastGram, names: tuple[str, ...], data: Samples) -> tuple[Model
         return basis.resize(rows, wide.size)[1]
 
     gram = _gram(wide, data)
-    factor = _factor(cut(cut(gram).T).T, data)
-    coeffs, trusted = _refine(basis, data, factor)
+    inner = cut(cut(gram).T).T
+    coeffs, trusted = _refine(
+        basis, data, inner, factor := _factor(inner, data.smoothing is not None)
+    )
     defect, loss = _defect(wide, data, padded(coeffs))
     known = basis.wider_slopes(coeffs)
     slopes = jnp.stack([known[name] for name in names])

@@ -96,6 +96,21 @@ def test_smoothing(rng):
 
 
 @pytest.mark.slow
+def test_a_light_penalty_stays_fast_and_still_bridges_a_gap(rng, single):
+    x = np.linspace(-30, 30, 4 * POINTS, dtype="f")
+    x, gap = x + np.sign(x) / 2, np.linspace(-0.2, 0.8, 5)
+    wide, units = jaxmt.resize(basis := jax.tree.map(np.float32, REAL), np.eye(128), 130)
+    matrix, slopes = design(basis, x), np.asarray(jaxmt.differentiate(wide, units), float).T
+    for smoothing, noise in [(1e-6, 0), (1e-6, 0.01), (1e-2, 0), (1e-2, 0.01)]:
+        y = (signal(x / 2) + noise * rng.normal(size=x.size)).astype("f")
+        coeffs, trusted = fast(basis, x, y, np.ones_like(x), np.float32(smoothing))
+        exact = np.linalg.lstsq(np.vstack([matrix, smoothing**0.5 * slopes]), np.pad(y, (0, 130)))
+        miss = np.asarray(coeffs) - exact[0]
+        assert trusted and np.std(matrix @ miss) < 1e-5 + noise / 30
+        assert smoothing < 1e-3 or abs(design(basis, gap) @ miss).max() < 0.02
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("whole", "noise", "step", "tolerance"),
     [(True, 0.01, 1e-6, 1e-6), variant(False, 0.01, 1e-4, 0.02), variant(False, 0, 1e-4, 1e-5)],
