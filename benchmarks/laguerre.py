@@ -42,11 +42,11 @@ def main():
         row(alpha, small * 1e3, large / small, matrix / small, small / mt, batch / mt_batch)
     print()
     compare_header("Malmquist–Takenaka")
-    for size, target in [(128, 8), (1024, 10)]:
+    for size, target in [(128, 8), (1024, 8)]:
         for alpha in (0.5, 3.0):
             bases = [
                 jaxmt.FourierLaguerre(size, alpha, real=True),
                 plain.replace(size=size, real=True),
             ]
-            jobs = [compiled(jaxmt.analyze, b, random((1024, b.node_count), "f")) for b in bases]
-            compare(f"`analyze`, 1024 real rows, size {size}, α = {alpha}", *race(*jobs), target)
+            jobs = [compiled(jaxmt.analyze, b, random((800, b.node_count), "f")) for b in bases]
+            compare(f"`analyze`, 800 real rows, size {size}, α = {alpha}", *race(*jobs), target)

@@ -30,6 +30,9 @@ def jobs():
             "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
         },
         "computed_once": series,
+        "stored": {
+            "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
+        },
     }
 
 

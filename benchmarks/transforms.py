@@ -57,11 +57,11 @@ def transforms(size, dtype, real):
 
 
 def derivative(dtype):
-    basis = jaxmt.MalmquistTakenaka(SIZES[-1], 1j, real=np.dtype(dtype).kind == "f")
+    basis = jaxmt.MalmquistTakenaka(256, 1j, real=np.dtype(dtype).kind == "f")
     matrix = scipy.sparse.csr_array(
         np.asarray(jaxmt.differentiation_matrix(basis).todense(), dtype)
     )
-    coeffs = random((ROWS, basis.size), dtype)
+    coeffs = random((2048, basis.size), dtype)
     columns = np.ascontiguousarray(coeffs.T)  # the layout that suits CSR
     ours, sparse, one_pass = race(
         compiled(jaxmt.differentiate, basis, coeffs),

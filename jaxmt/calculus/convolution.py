@@ -52,7 +52,7 @@ def from_spectrum(basis: Basis, transform: Callable[[Array], Any]) -> Array:
     require_finite_samples(values, xi, "transform", "ξ")
     if basis.real and is_concrete(values):
         held = jax.device_get(values)
-        makes_complex(held, held[..., ::-1], "transform")
+        makes_complex(held, held[..., ::-1], "transform", "f")
     return _from_samples(basis, values)
 
 

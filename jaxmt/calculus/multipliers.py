@@ -47,7 +47,7 @@ def _frequencies(basis: Basis) -> tuple[Array, Array]:
     return basis.frequencies()
 
 
-def multiplier(basis: Basis, symbol: Callable[[Array], Any]) -> Multiplier:
+def multiplier(basis: Basis, symbol: Callable[[Array], Any], result: str = "u") -> Multiplier:
     """That of a user's symbol, for a basis that is `cast`. It takes O(size³)."""
     require_callable(symbol, "symbol", "of ξ")
     xi, vectors = _frequencies(basis)
@@ -60,18 +60,18 @@ def multiplier(basis: Basis, symbol: Callable[[Array], Any]) -> Multiplier:
     rates = rates_at(xi)
     if not basis.real:
         return Multiplier(rates, vectors)
-    spoilt = makes_complex(*jax.lax.stop_gradient((rates, rates_at(-xi))), "symbol")
+    spoilt = makes_complex(*jax.lax.stop_gradient((rates, rates_at(-xi))), "symbol", result)
     return Multiplier(jnp.where(spoilt, jnp.nan, rates), vectors)
 
 
-def makes_complex(values: Array, mirrored: Array, name: str) -> Array:
+def makes_complex(values: Array, mirrored: Array, name: str, result: str) -> Array:
     """Where a function at −ξ is not its conjugate at ξ. If that can be seen, it is refused."""
     sizes, eps = abs(values), epsilon(values.dtype)
     rounding = math.sqrt(eps) * sizes + 16 * eps * sizes.max(-1, keepdims=True)
     differs = abs(mirrored.conj() - values) > rounding
     if is_concrete(differs) and np.asarray(differs).any():
         raise ValueError(
-            f"`{name}` would make the result complex: with `real=True`, {name}(-ξ) must be the "
+            f"`{name}` would make {result} complex: with `real=True`, {name}(-ξ) must be the "
             f"conjugate of {name}(ξ). Use the complex form, as from `to_complex`."
         )
     return differs
@@ -115,7 +115,9 @@ def apply_symbol(
     (converted,), axis = convert(basis, coeffs=coeffs), integer(axis, "axis")
     require_few_modes(Orthonormal.require(basis, "apply_symbol"), "apply_symbol")
     basis, rows = in_one_precision(basis, converted, axis)
-    result, doubt = _apply(basis, multiplier(basis, symbol), rows, axis % rows.ndim - rows.ndim)
+    result, doubt = _apply(
+        basis, multiplier(basis, symbol, "f"), rows, axis % rows.ndim - rows.ndim
+    )
     warn_if(
         doubt,
         f"The result of `apply_symbol` is not resolved at size {basis.size}. `resize` first. If "

@@ -30,7 +30,8 @@ def quantile(basis: Basis, coeffs: Data, q: Data, axis: int = -1) -> Array:
     Fourier–Laguerre with α = 0: at any other α the integral is 0 or infinite.
 
     A concrete call issues `AccuracyWarning` if f is plainly negative, or if its tail is too
-    poorly resolved for some q. If the integral is not positive, the result is NaN.
+    poorly resolved for some q. A q that the series never reaches gets the nearest place, with no
+    gradient. If the integral is not positive, the result is NaN.
 
     >>> basis = jaxmt.MalmquistTakenaka(2, lam=1j, real=True)
     >>> cauchy = jaxmt.expand(basis, lambda x: 1 / (1 + x**2))
@@ -92,18 +93,17 @@ def _of_one(
     frozen, wanted = lax.stop_gradient(((basis, coeffs), q.ravel()))
     ends = frozen[0].landmarks(basis.size + 64)
     table = panels.interpolate(lambda start, offset: _share(frozen, start + offset), ends, 16)
-    found = panels.inverse(table, wanted)
-    found = jnp.where(wanted == 0, -jnp.inf, jnp.where(wanted == 1, jnp.inf, found))
-    found = jnp.where((abs(wanted - 0.5) <= 0.5) & ~jnp.isnan(table.coeffs[0, 0]), found, jnp.nan)
-    finite = jnp.isfinite(found)
-    x = zeros.implicit(
-        _miss, (basis, coeffs, q.ravel()), jnp.where(finite, found, ends[len(ends) // 2])
-    )
-    x = jnp.where(finite, x, found).reshape(q.shape)
+    found, reached = panels.inverse(table, wanted)
+    inner = (wanted > 0) & (wanted < 1) & ~jnp.isnan(table.coeffs[0, 0])
+    limit = jnp.where(wanted == 0, -jnp.inf, jnp.where(wanted == 1, jnp.inf, jnp.nan))
+    found = jnp.where(inner, found, limit + 0 * table.coeffs[0, 0])
+    safe = jnp.where(inner & reached, found, ends[len(ends) // 2])
+    x = jnp.where(inner & reached, zeros.implicit(_miss, (basis, coeffs, q.ravel()), safe), found)
+    x = x.reshape(q.shape)
     if not judged:
         return x, None
     negative, rough = _doubts(*frozen, ends, found)
-    rough &= (wanted > 0) & (wanted < 1) & ~jnp.isnan(found)
+    rough = inner & ~negative & (rough | ~reached)
     return x, (jnp.broadcast_to(negative[0], q.shape), rough.reshape(q.shape))
 
 
@@ -117,4 +117,4 @@ def _doubts(basis: Basis, coeffs: Array, ends: Array, x: Array) -> tuple[Array, 
     low, high = zeros.locate(below, jnp.array([0.25, 0.75], x.dtype))[0]
     distance = (abs(x - ends[low]) + abs(x - ends[high + 1])) / 2
     sure = error < 0.02 * distance * basis.evaluate(coeffs, x) / totals[0]
-    return negative, ~(sure | negative)
+    return negative, ~sure

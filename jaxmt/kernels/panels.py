@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxmt.backend import steering
@@ -95,26 +95,31 @@ def _in_powers(series: np.ndarray) -> np.ndarray:
     return np.array([np.pad(row, (0, series.shape[1] - len(row))) for row in rows])
 
 
-def inverse(panels: Panels, wanted: Array) -> Array:
-    """Where one rising function takes these values, of shape (p,). Beyond its range, ±∞."""
-    (ends, coeffs), steps = panels, 16
-    powers = matmul(coeffs, cast(_in_powers(np.eye(coeffs.shape[-1])), ends.dtype))
-    marks = legendre.legvander(np.linspace(-1, 1, steps + 1)[:-1], coeffs.shape[-1] - 1)
+def inverse(panels: Panels, wanted: Array) -> tuple[Array, Array]:
+    """Where one rising function takes these values, of shape (p,), and whether it does.
+
+    If not, the place is where it comes nearest. It may waver beyond there.
+    """
+    (ends, coeffs), order = panels, panels.coeffs.shape[-1]
+    marks = legendre.legvander(np.arange(-1, 1, 1 / 8), order - 1)  # 16 on each panel
     table = matmul(coeffs, cast(marks.T, ends.dtype)).ravel()
+    index, both = jnp.arange(len(table), dtype=jnp.int32), jnp.stack([-table, table])
+    lowest, highest = (lax.argmax(both, 1, np.int32)).clip(0, len(table) - 2)
+    table = jnp.where(index < lowest, -jnp.inf, jnp.where(index > highest, jnp.inf, table))
     j, share = zeros.locate(table, wanted)
-    k, start = j >> 4, (j & 15).astype(ends.dtype) * (2 / steps) - 1
-    own = powers[k]
+    reached = (j >= lowest) & (j < highest)
+    j, share = j.clip(lowest, highest), jnp.where(reached, share, 0)
+    k, start = j >> 4, (j & 15).astype(ends.dtype) / 8 - 1
+    own = matmul(coeffs, cast(_in_powers(np.eye(order)), ends.dtype))[k]
 
     def with_slope(u: Array) -> tuple[Array, ...]:
         value, slope = own[:, -1], jnp.zeros_like(u)
-        for term in [*(own[:, n] for n in range(own.shape[1] - 2, 0, -1)), own[:, 0] - wanted]:
+        for term in [*(own[:, n] for n in range(order - 2, 0, -1)), own[:, 0] - wanted]:
             value, slope = value * u + term, slope * u + value
-        return steering.computed_once(value, u), steering.computed_once(slope, u)
+        return steering.computed_once(value * reached, u), steering.computed_once(slope, u)
 
-    bracket = zeros.Bracket(start, start + 2 / steps, start + share * (2 / steps))
-    x = ends[k] + (ends[k + 1] - ends[k]) * ((zeros.refine(with_slope, bracket, 1.0)[0] + 1) / 2)
-    below, above = (j == 0) & (share == 0), (j == len(table) - 2) & (share == 1)
-    return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, x))
+    (u,) = zeros.refine(with_slope, zeros.Bracket(start, start + 1 / 8, start + share / 8), 4.0)
+    return ends[k] + (ends[k + 1] - ends[k]) * ((u + 1) / 2), reached
 
 
 def fourier(panels: Panels, xi: Array) -> Array:

@@ -78,10 +78,14 @@ def best_addition(table: Table, terms: Terms, poles: Array, remains: Remains, ea
     bare = dataclasses.replace(table, background=table.background[:, :0], phase=True)
     new = shapes.weighted(bare, others, False, np.ones(count, bool))[0]
     within, overlaps = run.dot(run.dot(new, old), remains.whitener), run.dot(remains.residual, new)
-    gram = (run.dot(new, new) * (1 + 64 * epsilon(new.dtype)) - run.dot(within, within))[:, None]
+
+    def gram(rows: Array) -> Array:
+        real, imag = rows[..., :count, :], rows[..., count:, :]
+        return xp.stack([(p * q).sum(-1) for p, q in [(real, real), (real, imag), (imag, imag)]])
 
     # What is new in each candidate's two rows has the Gram matrix [[a, b], [b, c]].
-    (a, c), b = xp.split(diagonal(gram) + terms.ridge, 2, -1), diagonal(gram, count)
+    a, b, c = (gram(new) * (1 + 64 * epsilon(new.dtype)) - gram(within))[:, :, None]
+    a, c = a + terms.ridge, c + terms.ridge
     u, v = xp.split(overlaps, 2, -1)
     a = xp.where(a > 0, a, np.inf)
     rest = c - b * b / a

@@ -103,3 +103,10 @@ def test_a_share_out_of_range():
         jaxmt.quantile(basis, [1.0, 0], [0.5, 1.5])
     x = jax.jit(jaxmt.quantile)(basis, jnp.array([1.0, 0]), jnp.array([-0.1, np.nan, 0.75]))
     np.testing.assert_allclose(x, [np.nan, np.nan, 1], atol=1e-14)
+
+
+def test_an_unresolved_tail_gives_finite_samples():
+    basis = MalmquistTakenaka(16, 2j, real=True)
+    coeffs = jaxmt.expand(basis, lambda x: lorentzian(x - np.array([[-1], [1]])))
+    x = jax.jit(jaxmt.quantile)(basis, coeffs, np.array([1e-9, 0.5, 1 - 1e-9]))
+    assert (np.diff(x) > 10).all() and (abs(x) < 1e5).all()
