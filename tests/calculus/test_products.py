@@ -53,9 +53,10 @@ def test_pointwise_keeps_a_nan_row_but_reports_its_own():
     "basis", [MalmquistTakenaka(4, omega=0.0), jaxmt.FourierLaguerre(4), jaxmt.Hermite(4)]
 )
 def test_unsupported_bases_are_told_what_works(basis):
-    for call in (jaxmt.integrate, lambda b, c: jaxmt.multiply(b, c, c)):
-        with pytest.raises(ValueError, match="supports MalmquistTakenaka without"):
-            call(basis, np.ones(4))
+    with pytest.raises(ValueError, match="supports MalmquistTakenaka without"):
+        jaxmt.multiply(basis, np.ones(4), np.ones(4))
+    with pytest.raises(ValueError, match="or Hermite, without `omega`"):
+        jaxmt.integrate(basis.replace(omega=0.0), np.ones(4))
 
 
 def test_batches_must_broadcast():
