@@ -92,8 +92,9 @@ def _roots(count: int, basis: Searchable, coeffs: Array, level: Array) -> Array:
     frozen, row, height = lax.stop_gradient((basis, coeffs, level))
     scan = _scan(frozen, row)
     x, misses = _with_narrow_lobes(frozen, row, scan, height, count)
-    order = -jnp.arange(len(x), dtype=jnp.int32)
-    top, k = lobes.best(lobes.scores(lobes.crossings(misses, scan.noise), order), count)
+    # At a level that no tail can reach, ripples only blur a crossing that is there.
+    crossed = lobes.crossings(misses, scan.noise, abs(height[0]) > scan.noise)
+    top, k = lobes.best(lobes.scores(crossed, _in_order(x)), count)
     found = top > -jnp.inf
     k = jnp.where(found, k, len(x) // 2)
     (low, high), (before, after) = jnp.stack([x, misses])[:, jnp.stack([k, k + 1])]
@@ -112,19 +113,25 @@ def _roots(count: int, basis: Searchable, coeffs: Array, level: Array) -> Array:
     return jnp.where(found, x, jnp.nan)
 
 
+def _in_order(row: Array) -> Array:
+    """Positive scores that put the first entry first."""
+    return jnp.arange(len(row), 0, -1, dtype=row.dtype)
+
+
 def _with_narrow_lobes(
     basis: Basis, coeffs: Array, scan: _Scan, level: Array, count: int
 ) -> tuple[Array, Array]:
     """The grid and f − level on it, with a point moved into each lobe that the grid may miss.
 
-    Those lie in the dips towards the level that come nearest to it, for their steepness.
+    Those lie in dips towards the level: the first that seem to pass it, and then the nearest.
     """
     before, here, after = samples = lobes.threes(scan.values - level)
     places, turns = lobes.vertex(lobes.threes(scan.x), samples)
     side, walls = jnp.sign(before), abs(before + after - 2 * here)
     dips = (side * here < side * before) & (side * here <= side * after)
     dips &= (side * here >= -scan.noise) & (abs(before + after) > scan.noise)
-    top, k = lobes.best(lobes.scores(dips, -side * quotient(turns, walls)), count)
+    depth = -side * quotient(turns, walls)
+    top, k = lobes.best(lobes.scores(dips, jnp.where(depth > 0, _in_order(depth), depth)), count)
     moved = jnp.stack([places[k], basis.evaluate(coeffs, places[k], _method(basis))])
     index = jnp.where(top > -jnp.inf, k + 1, len(scan.x))
     x, values = jnp.stack([scan.x, scan.values]).at[:, index].set(moved, mode="drop")

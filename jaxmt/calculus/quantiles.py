@@ -114,7 +114,7 @@ def _doubts(basis: Basis, coeffs: Array, ends: Array, x: Array) -> tuple[Array, 
     fall, overshoot = jnp.maximum(-jnp.diff(below), 0).sum(), abs(below - 0.5).max() - 0.5
     negative = (totals[0] <= 0) | (fall > 1e-3 + 10 * abs(rest).max())
     error = 1.5 * abs(rest).max() + overshoot / 4 + epsilon(x.dtype)
-    low, high = zeros.locate(below, jnp.array([0.25, 0.75], x.dtype))[0]
+    low, high = zeros.locate(below, jnp.array([0.25, 0.75], x.dtype), wavers=True)[0]
     distance = (abs(x - ends[low]) + abs(x - ends[high + 1])) / 2
     sure = error < 0.02 * distance * basis.evaluate(coeffs, x) / totals[0]
     return negative, ~sure

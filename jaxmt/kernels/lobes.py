@@ -72,16 +72,23 @@ def peaks(values: Array, depth: Array) -> Array:
     return from_left & _dragged(bounds, jnp.less_equal, True, jnp.inf, values)  # one of two twins
 
 
-def crossings(values: Array, noise: Array) -> Array:
-    """Marks each sample after which the sign changes, if the lobes on both sides exceed `noise`."""
+def crossings(values: Array, noise: Array, patient: Array | bool = False) -> Array:
+    """Marks each sample after which the sign changes, if the lobes on both sides exceed `noise`.
 
-    def bounds(value: Array) -> tuple[Array, Array]:  # These leave the extreme of the lobe.
-        return jnp.where(value > 0, value, -jnp.inf), jnp.where(value > 0, jnp.inf, value)
+    If `patient`, ripples may lie between those lobes, and the last of their sign changes counts.
+    """
+
+    def bounds(skips: Array | bool, value: Array) -> tuple[Array, Array]:
+        """These leave the extreme of the lobe."""
+        counts = (abs(value) > noise) | jnp.logical_not(skips)
+        low = jnp.where(counts & (value > 0), value, -jnp.inf)
+        return low, jnp.where(counts & ~(value > 0), value, jnp.inf)
 
     def leaves(extreme: Array, value: Array) -> Array:
         return ((extreme > 0) != (value > 0)) & (abs(extreme) > noise)
 
-    from_left, from_right = (_dragged(bounds, leaves, back, 0, values) for back in (False, True))
+    from_left = _dragged(functools.partial(bounds, patient), leaves, False, 0, values)
+    from_right = _dragged(functools.partial(bounds, False), leaves, True, 0, values)
     return pad(from_left, -1, 1) & from_right
 
 

@@ -106,7 +106,7 @@ def inverse(panels: Panels, wanted: Array) -> tuple[Array, Array]:
     index, both = jnp.arange(len(table), dtype=jnp.int32), jnp.stack([-table, table])
     lowest, highest = (lax.argmax(both, 1, np.int32)).clip(0, len(table) - 2)
     table = jnp.where(index < lowest, -jnp.inf, jnp.where(index > highest, jnp.inf, table))
-    j, share = zeros.locate(table, wanted)
+    j, share = zeros.locate(table, wanted, wavers=True)
     reached = (j >= lowest) & (j < highest)
     j, share = j.clip(lowest, highest), jnp.where(reached, share, 0)
     k, start = j >> 4, (j & 15).astype(ends.dtype) / 8 - 1

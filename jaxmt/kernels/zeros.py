@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxmt.backend.loops import while_loop
 from jaxmt.backend.settings import late_rule
-from jaxmt.kernels.arrays import epsilon, quotient
+from jaxmt.kernels.arrays import epsilon, interval_of, quotient
 
 
 class Bracket(NamedTuple):
@@ -27,12 +27,12 @@ def secant(before: Array, after: Array) -> Array:
     return quotient(before, before - after).clip(0, 1)
 
 
-def locate(values: Array, wanted: Array) -> tuple[Array, Array]:
+def locate(values: Array, wanted: Array, wavers: bool = False) -> tuple[Array, Array]:
     """The interval of rising samples in which each value is reached, and the `secant` there.
 
-    It is found by halving, so it holds a crossing even if rounding makes the samples waver.
+    If the row `wavers`, it is found by halving, and so holds a crossing all the same.
     """
-    k = jnp.searchsorted(values[1:-1], wanted, "right", method="scan")
+    k = jnp.searchsorted(values[1:-1], wanted, "right") if wavers else interval_of(values, wanted)
     return k, secant(values[k] - wanted, values[k + 1] - wanted)
 
 

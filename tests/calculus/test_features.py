@@ -89,6 +89,8 @@ def test_noise_on_a_fitted_peak_makes_no_others(rng):
     coeffs = jaxmt.analyze(basis, gaussian(x / 2) + 0.3 * gaussian(x - 6) + noise)
     places = jaxmt.maxima(basis, coeffs, 3)[0]
     same(places, np.tile([0, 6, np.nan], (20, 1)), 0.4)
+    gentle = jaxmt.analyze(basis, gaussian(x / 6) + 3 * noise)  # wavers about the level
+    same(jaxmt.roots(basis, gentle, 3, level=0.8), np.tile([-2.8, 2.8, np.nan], (20, 1)), 1)
 
 
 @pytest.mark.slow
