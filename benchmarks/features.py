@@ -10,7 +10,6 @@ import scipy.stats
 import jaxmt
 from benchmarks.harness import compare, compare_header, compiled, header, race, rng, row
 
-GRID = 3 * np.tan(np.linspace(-np.pi / 2, np.pi / 2, 514)[1:-1])
 BASIS = jaxmt.MalmquistTakenaka(64, 3j, real=True)
 GRID = 3 * np.tan(np.linspace(-np.pi / 2, np.pi / 2, 514)[1:-1])
 

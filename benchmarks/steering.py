@@ -31,7 +31,8 @@ def jobs():
         },
         "computed_once": series,
         "stored": {
-            "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
+            "`differentiate`": (jaxmt.differentiate, MT(256, real=True), random((2048, 256), "f")),
+            "`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float)),
         },
     }
 

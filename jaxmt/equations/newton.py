@@ -90,7 +90,10 @@ def _iterate(problem: Collocation, start: Array, outermost: Array, steps: int) -
 
         # What is left along a direction in which the solution slides is of the size of its tail.
         size, stalled = norm(best) * start.shape[-1] ** 0.5, 2 * least >= misses[0]
-        floor = jnp.maximum(64 * epsilon(start.dtype), jnp.minimum(tail, 1e-4) / 16) * size
+        rounding = 64 * epsilon(start.dtype) * size
+        floor = jnp.maximum(rounding, jnp.minimum(tail, 1e-4) / 16 * size)
+        # Residuals at rounding cannot rank the steps, but a full one still mends smooth errors.
+        best = jnp.where(misses[1] <= rounding, trials[1], best)
         solved = (least <= _EXACT * size) | (stalled & (least <= floor))
         done = solved | (least >= misses[0]) | has_vanished(best, start)
         undefined = jnp.where(jnp.isfinite(residual).all(), 1, jnp.nan)

@@ -21,6 +21,7 @@ exec(re.search(r"```python\n(.*?)\n\n\nbasis, x", PAGE, re.DOTALL)[1], globals()
 TanhLegendre = globals()["TanhLegendre"]
 X = np.linspace(-3, 3, 7)
 REFUSED = {"to_real", "multiply", "integrate", "hilbert", "cauchy", "fourier"}
+REFUSED |= {"fractional_laplacian", "from_spectrum", "convolve", "roots", "maxima", "quantile"}
 
 
 class TwoCarriers(Orthonormal):
@@ -56,7 +57,7 @@ class TwoCarriers(Orthonormal):
 @pytest.mark.parametrize("name", VERBS)
 def test_the_family_of_the_manual_takes_each_verb_or_is_refused(name):
     args = VERBS[name], TanhLegendre(6, 1j, omega=0.5), np.ones((2, 6), complex)
-    if name in REFUSED | {"fractional_laplacian"}:
+    if name in REFUSED:
         with pytest.raises(ValueError, match=r"supports .* but `basis` is TanhLegendre\(6"):
             jax.eval_shape(*args)
     else:

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,16 +112,18 @@ def test_other_bases(basis):
 
 @pytest.mark.slow
 def test_a_fourth_order_in_other_units_with_a_symbol_for_each_function(single):
-    def equation(x, u, ux, uxx, uxxx, uxxxx):
+    """The last step matters though the residual is at rounding, which varies with the height."""
+
+    def equation(height, x, u, ux, uxx, uxxx, uxxxx):
         t = x / 1e-3
         sources = 13 - 48 * t**2 + 16 * t**4, 3 - 4 * t**2
-        return jnp.stack([1e-12 * uxxxx[0], 0 * t]) + u - 1e-20 * jnp.stack(sources) * gaussian(t)
+        return jnp.stack([1e-12 * uxxxx[0], 0 * t]) + u - height * jnp.stack(sources) * gaussian(t)
 
-    basis = real(3e-3j, 48)
-    result = jaxmt.solve(
-        basis, equation, np.zeros((2, 48)), order=4, symbol=lambda xi: np.c_[[0, 1e-6]] * xi**2
-    )
-    close(jaxmt.evaluate(basis, result.coeffs, 1e-3 * X) * 1e20 - gaussian(X), 0, 2e-5)
+    basis, options = real(3e-3j, 48), {"order": 4, "symbol": lambda xi: np.c_[[0, 1e-6]] * xi**2}
+    for height in np.linspace(1e-20, 2e-20, 8, dtype="f"):
+        own = functools.partial(equation, jnp.asarray(height))
+        result = jaxmt.solve(basis, own, np.zeros((2, 48)), **options)
+        close(jaxmt.evaluate(basis, result.coeffs, 1e-3 * X) / height - gaussian(X), 0, 2e-5)
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def test_every_regime_is_as_good_as_an_svd(basis, dtype, rng):
 @pytest.mark.slow
 def test_what_cannot_be_trusted_goes_to_the_factorisation(rng):
     """A small gap in the data leaves one direction that the Gram matrix cannot see."""
-    u = np.array([[0.5], [0.455]]) * rng.uniform(-1, 1, (2, POINTS))
+    u = np.array([[0.5], [0.447]]) * rng.uniform(-1, 1, (2, POINTS))
     x = 0.3 + 2 * np.tan(np.pi * u)
     y = signal(x) + 0.01 * rng.normal(size=x.shape)
     assert [fast(REAL, *row, np.ones(POINTS))[1] for row in zip(x, y, strict=True)] == [True, False]
