@@ -30,10 +30,7 @@ def jobs():
             "`differentiate`": (jaxmt.differentiate, MT(1024, real=True), np.float32(batch.real)),
         },
         "computed_once": series,
-        "stored": {
-            "`differentiate`": (jaxmt.differentiate, MT(256, real=True), random((2048, 256), "f")),
-            "`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float)),
-        },
+        "stored": {"`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float))},
     }
 
 

@@ -24,5 +24,5 @@ def table(values: Array) -> Array:
 
 
 def stored(values: Array) -> Array:
-    """On a CPU, write `values` to memory, so that the loop that reads them vectorises."""
+    """On a CPU, keep what reads `values` apart. A slice of `top_k` would make it a full sort."""
     return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmt.backend import steering
 from jaxmt.backend.loops import scan
 from jaxmt.kernels.arrays import interleave, matmul, pad, pad_to, times
 
@@ -72,7 +71,7 @@ def _shifts(values: Array, offsets: Collection[int]) -> list[Array]:
     before, after = max(-min(offsets), 0), max(max(offsets), 0)
     if jnp.iscomplexobj(values) or before + after > values.shape[-1]:
         return [_shift(values, offset) for offset in offsets]
-    padded = steering.stored(pad(values, before, after))
+    padded = pad(values, before, after)
     return [padded[..., before + k : before + k + values.shape[-1]] for k in offsets]
 
 

@@ -101,4 +101,4 @@ def best(scores: Array, count: int) -> tuple[Array, Array]:
     """The highest scores, padded with −∞, and their indices."""
     short = max(count - len(scores), 0)
     top, index = lax.top_k(jnp.pad(scores, (0, short), constant_values=-jnp.inf), count)
-    return steering.stored(top), steering.stored(index)  # or a slice of them hides the pattern
+    return steering.stored(top), steering.stored(index)
