@@ -14,7 +14,8 @@ def keep_freed_memory():
     """For both sides alike. Otherwise a job with arrays of 8 MB or more may take fresh pages
     from the kernel in each call, and four times as long."""
     if platform.libc_ver()[0] == "glibc":
-        for option, value in {-1: 2**31 - 1, -2: 2**27, -4: 0}.items():  # trim, top pad, mmap count
+        # The trim threshold, the top pad, the count of maps, and one arena for all threads.
+        for option, value in {-1: 2**31 - 1, -2: 2**27, -4: 0, -8: 1}.items():
             ctypes.CDLL(None).mallopt(option, value)
 
 

@@ -22,6 +22,8 @@ class FastSeries(Basis):
     """`evaluate` has two methods, and takes the cheaper for the device and the whole job."""
 
     families = "MalmquistTakenaka, MultiPole or FourierLaguerre"
+    reverse_cost = 0.0
+    """What reverse mode adds to `by_matrix` on a CPU, in nanoseconds for each entry."""
 
     @abc.abstractmethod
     def by_fft(self, coeffs: Array, x: Array, job: Job) -> Array:
@@ -44,7 +46,9 @@ class FastSeries(Basis):
         """Whether `by_fft` beats `by_matrix` for this many rows at shared points."""
         if job.platform == "cpu":
             by_matrix, by_fft = self.cpu_costs(rows, points, job.copies)
-            return by_fft * (1.3 if job.transposed else 1) < by_matrix
+            if job.transposed:
+                return 1.3 * by_fft < by_matrix + self.reverse_cost * self.size * points
+            return by_fft < by_matrix
         # Each entry takes about 15 operations to make, and each series 16 gathers for each point.
         gathers = 16 * self.bandwidth * points * _GATHER[job.platform]
         return rows * (gathers + 1000 * self.size) < self.size * points * (15 + rows)

@@ -62,6 +62,7 @@ class MultiPole(PoleSequence, Spectrum, PoleSlopes, FastSeries, Searchable):
 
     static_fields = ("size", "real", "causal", "pole_count")
     pole_count: int
+    reverse_cost = 5.0
 
     @default_settings
     def __init__(self, size: int, lam: Data, *, real: bool = False, causal: bool = False) -> None:
