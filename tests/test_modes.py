@@ -108,6 +108,22 @@ def test_checkify(family, name, rng, single):
     assert jax.jit(checked)(*arguments(family, rng))[0].get() is None
 
 
+EDGES = {
+    "shares out of reach": lambda b, c: jaxmt.quantile(b, c, jnp.array([0, 1e-9, 1 - 1e-7, 1])),
+    "roots of a blank row": lambda b, c: jaxmt.roots(b, jnp.stack([c, 0 * c]), 3, level=0.5),
+    "maxima of a blank row": lambda b, c: jaxmt.maxima(b, jnp.stack([c, 0 * c]), 3),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EDGES)
+def test_checkify_where_a_search_finds_nothing(name, single):
+    basis = FourierLaguerre(16, 0.0, 2j, real=True)
+    coeffs = jaxmt.expand(basis, lambda x: jnp.exp(-x * x))
+    checked = checkify.checkify(EDGES[name], checkify.float_checks)
+    assert jax.jit(checked)(basis, coeffs)[0].get() is None
+
+
 @pytest.mark.slow
 @cases("MT-weighted", "MT-expand")
 def test_arrays_that_a_jitted_function_closes_over(family, name, rng, single):

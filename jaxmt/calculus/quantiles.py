@@ -94,9 +94,10 @@ def _of_one(
     ends = frozen[0].landmarks(basis.size + 64)
     table = panels.interpolate(lambda start, offset: _share(frozen, start + offset), ends, 16)
     found, reached = panels.inverse(table, wanted)
-    inner = (wanted > 0) & (wanted < 1) & ~jnp.isnan(table.coeffs[0, 0])
+    valid = ~jnp.isnan(table.coeffs[0, 0])
+    inner = (wanted > 0) & (wanted < 1) & valid
     limit = jnp.where(wanted == 0, -jnp.inf, jnp.where(wanted == 1, jnp.inf, jnp.nan))
-    found = jnp.where(inner, found, limit + 0 * table.coeffs[0, 0])
+    found = jnp.where(inner, found, jnp.where(valid, limit, jnp.nan))
     safe = jnp.where(inner & reached, found, ends[len(ends) // 2])
     x = jnp.where(inner & reached, zeros.implicit(_miss, (basis, coeffs, q.ravel()), safe), found)
     x = x.reshape(q.shape)

@@ -51,6 +51,7 @@ def last_modes(basis: Basis, coeffs: Array) -> Array:
 
 
 def noise(basis: Basis, values: Array, last: Array) -> Array:
-    """How high the error of a series may ripple, from its values and those of its last modes."""
+    """How high the error of a series may ripple, from its values and last modes. Never 0."""
     peak, rounding = abs(values).max(), epsilon(values.dtype) * (8 + 2 * math.sqrt(basis.size))
-    return jnp.minimum(rounding * peak + 4 * abs(last).max(), peak / 5)
+    height = jnp.minimum(rounding * peak + 4 * abs(last).max(), peak / 5)
+    return jnp.maximum(height, jnp.finfo(values.dtype).tiny)

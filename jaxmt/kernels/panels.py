@@ -105,7 +105,8 @@ def inverse(panels: Panels, wanted: Array) -> tuple[Array, Array]:
     table = matmul(coeffs, cast(marks.T, ends.dtype)).ravel()
     index, both = jnp.arange(len(table), dtype=jnp.int32), jnp.stack([-table, table])
     lowest, highest = (lax.argmax(both, 1, np.int32)).clip(0, len(table) - 2)
-    table = jnp.where(index < lowest, -jnp.inf, jnp.where(index > highest, jnp.inf, table))
+    far = jnp.finfo(table.dtype).max / 4  # a secant through infinity would be NaN
+    table = jnp.where(index < lowest, -far, jnp.where(index > highest, far, table))
     j, share = zeros.locate(table, wanted, wavers=True)
     reached = (j >= lowest) & (j < highest)
     j, share = j.clip(lowest, highest), jnp.where(reached, share, 0)
