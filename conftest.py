@@ -59,11 +59,11 @@ def _doctests_use_the_defaults(request, doctest_namespace):
         request.getfixturevalue("single")
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _free_compiled_programs():
-    """Each program holds memory maps, and a process may have only so many."""
+    """Programs hold memory and its maps. Those of one module of tests can fill a machine."""
     yield
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 25_000:
+            if sum(1 for _ in maps) > 10_000:
                 jax.clear_caches()
