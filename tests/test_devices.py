@@ -17,7 +17,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from marks import EARLIER_JAX
 from oracles import close, random
-from verbs import VERBS, verbs_for
+from verbs import VERBS, points, verbs_for
 
 import jaxmt
 
@@ -94,6 +94,31 @@ def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
         assert collectives <= allowed
         assert len(result.sharding.device_set) == 4
         close(result, expected, 1e-4 * abs(expected).max())
+
+
+def weighted_fit(basis, c):
+    x, line = points(40), basis.replace(size=2)
+    y, weights = 1 / (1 + x * x) + 0.01 * c[:, :1], 1 + abs(c[:, :1] * x)
+    return jax.vmap(lambda y, w: jaxmt.fit(line, x, y, weights=w).coeffs)(y, weights)
+
+
+NOT_SHARED_OUT_BY_XLA = {
+    "solve": lambda b, c: jaxmt.differentiation_matrix(b.replace(real=False)).shift(2).solve(c),
+    "maxima": lambda b, c: jaxmt.maxima(b, c, 20)[0],
+    "roots": lambda b, c: jaxmt.roots(b, c, 20),
+    "fit": weighted_fit,
+}
+
+
+@pytest.mark.slow_except("solve", "maxima")
+@pytest.mark.parametrize("name", NOT_SHARED_OUT_BY_XLA)
+def test_library_calls_gather_no_batch_on_automatic_axes(name, rng, single):
+    verb, args = NOT_SHARED_OUT_BY_XLA[name], arguments(BASES["MT real"], rng)
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
+    result, collectives = run_sharded(verb, mesh, *args)
+    assert collectives <= {"all-reduce"}
+    assert np.isfinite(result).any(-1).all()
+    np.testing.assert_allclose(result, jax.jit(verb)(*args), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.slow

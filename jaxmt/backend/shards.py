@@ -26,6 +26,19 @@ def mesh_axes(values: Any, axis: int | None = None) -> set[Any]:
     return set(axes_in(entries))
 
 
+def on_automatic_axes(values: Array) -> bool:
+    """Whether XLA may shard `values` as it sees fit. Their type does not tell how."""
+    mesh = jax.typeof(values).sharding.mesh
+    return any(mesh.shape[name] > 1 for name in mesh.auto_axes)
+
+
+def top_k(values: Array, count: int) -> Sequence[Array]:
+    """`lax.top_k`, without the gather of a whole batch that XLA puts before it on such axes."""
+    if on_automatic_axes(values):
+        return lax.approx_max_k(values, count, recall_target=1.0)  # which is exact
+    return lax.top_k(values, count)
+
+
 def by_shards(
     function: Callable[..., Any], like: Callable[..., Any], axes: Set[Any], *args: Any
 ) -> Any:

@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from jaxmt.backend import loops
 from jaxmt.backend.settings import late_rule
+from jaxmt.backend.shards import top_k
 from jaxmt.kernels import angles, arrays, factorisations, powers
 from jaxmt.kernels.arrays import epsilon, namespace
 
@@ -239,7 +240,7 @@ TRACED = Driver(
     whitener=_whitener,
     orthonormaliser=_orthonormaliser,
     triangle=_each(factorisations.triangle),
-    largest=lambda a, count: lax.top_k(a, jax.core.min_dim(count, a.shape[-1]))[0],
+    largest=lambda a, count: top_k(a, jax.core.min_dim(count, a.shape[-1]))[0],
 )
 
 

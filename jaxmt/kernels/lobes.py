@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxmt.backend import steering
 from jaxmt.backend.loops import scan
+from jaxmt.backend.shards import top_k
 from jaxmt.kernels.arrays import pad, quotient
 
 Bounds = Callable[[Array], tuple[Array, Array]]
@@ -100,5 +101,5 @@ def scores(marks: Array, values: Array) -> Array:
 def best(scores: Array, count: int) -> tuple[Array, Array]:
     """The highest scores, padded with −∞, and their indices."""
     short = max(count - len(scores), 0)
-    top, index = lax.top_k(jnp.pad(scores, (0, short), constant_values=-jnp.inf), count)
+    top, index = top_k(jnp.pad(scores, (0, short), constant_values=-jnp.inf), count)
     return steering.stored(top), steering.stored(index)
