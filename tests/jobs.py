@@ -24,7 +24,8 @@ def step(stepper, **options):
 
 
 def line(basis):
-    return basis.replace(size=2 * basis.bandwidth)
+    """For Hermite a lone Gaussian: a second mode would leave its centre all but free."""
+    return basis.replace(size=1 if isinstance(basis, jaxmt.Hermite) else 2 * basis.bandwidth)
 
 
 def with_errors(b, c, x, y):

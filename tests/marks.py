@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-EARLIER_JAX = jax.__version_info__ < (0, 12, 1)  # gathers before an FFT, and cannot shard a QR
+EARLIER_JAX = jax.__version_info__ < (0, 12, 1)  # gathers before an FFT or a factorisation
 
 
 def variant(*values):

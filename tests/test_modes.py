@@ -160,23 +160,27 @@ def test_rows_and_points_on_an_explicit_mesh(family, name, rng, single):
     assert needs_all or collectives <= {"all-reduce"} | before_fft
 
 
-NO_SHARDED_QR = pytest.mark.xfail(EARLIER_JAX, reason="JAX cannot lower `vmap(qr)` on this axis")
+@pytest.mark.slow_except("MT-fit")
+@cases("MT-fit", "Hermite-fit", "MT-maxima", "MT-quantile", "MT-auto", "MT-schrodinger")
+def test_vmap_of_rows_along_an_explicit_axis(family, name, rng, single):
+    basis, coeffs, x, y = arguments(family, rng)
+    args = basis, coeffs.reshape(2, 2, -1), x, y.reshape(2, 2, -1)
+    job = with_gradient(jax.vmap(JOBS[name], (None, 0, None, 0)))
+    results, collectives = on_mesh(job, args, (P(), P("rows"), P(), P("rows")))
+    agree(results, jax.jit(job)(*args))
+    assert EARLIER_JAX or collectives <= {"all-reduce"}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["evaluate", pytest.param("fit", marks=[pytest.mark.exhaustive, NO_SHARDED_QR])]
-)
-def test_vmap_along_an_explicit_axis(name, rng, single):
+@pytest.mark.parametrize("name", ["evaluate", "least_squares", "fit"])
+def test_vmap_with_sharded_points(name, rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
-    axes, specs = {
-        "evaluate": ((None, None, 0, None), (P(), P(), P("points"), P())),
-        "fit": ((None, None, None, 0), (P(), P(), P(), P("rows"))),
-    }[name]
+    axes = (None, None, 0, None) if name == "evaluate" else (None, None, None, 0)
     job = with_gradient(jax.vmap(JOBS["by fft" if name == "evaluate" else name], axes))
+    specs = P(), P(), P("points"), P("rows", "points")
     results, collectives = on_mesh(job, (basis, coeffs, x, y), specs)
     agree(results, jax.jit(job)(basis, coeffs, x, y))
-    assert collectives <= {"all-reduce"}
+    assert collectives <= {"all-reduce"} or (name == "fit" and EARLIER_JAX)
 
 
 @pytest.mark.exhaustive

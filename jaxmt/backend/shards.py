@@ -26,15 +26,15 @@ def mesh_axes(values: Any, axis: int | None = None) -> set[Any]:
     return set(axes_in(entries))
 
 
-def on_automatic_axes(values: Array) -> bool:
-    """Whether XLA may shard `values` as it sees fit. Their type does not tell how."""
+def may_be_sharded(values: Array) -> bool:
+    """Whether they lie on several devices. Automatic axes and those of a `vmap` do not show."""
     mesh = jax.typeof(values).sharding.mesh
-    return any(mesh.shape[name] > 1 for name in mesh.auto_axes)
+    return any(mesh.shape[name] > 1 for name in (*mesh.auto_axes, *mesh.explicit_axes))
 
 
 def top_k(values: Array, count: int) -> Sequence[Array]:
-    """`lax.top_k`, without the gather of a whole batch that XLA puts before it on such axes."""
-    if on_automatic_axes(values):
+    """`lax.top_k`, without the gather that XLA puts before it if a batch is sharded."""
+    if may_be_sharded(values):
         return lax.approx_max_k(values, count, recall_target=1.0)  # which is exact
     return lax.top_k(values, count)
 
@@ -92,7 +92,28 @@ def mapped(function: Callable[..., Any], args: tuple[Any, ...], specs: Any, resu
     with jax.sharding.use_abstract_mesh(mesh):
         axes = mesh_axes(args)
         local = jax.shard_map(function, in_specs=specs, out_specs=result, axis_names=axes)
-        return local(*jax.tree.map(place, specs, args))
+        return left_to_xla(local, result, axes)(*jax.tree.map(place, specs, args))
+
+
+def left_to_xla(
+    function: Callable[..., Any], result: Any = None, kept: Set[Any] = frozenset()
+) -> Callable[..., Any]:
+    """Run with the explicit mesh axes made automatic, but for those `kept` by the `result`'s specs.
+
+    An enclosing `vmap` may lie along them, unseen. JAX would then refuse to index by the lanes,
+    or to stack them with what they share.
+    """
+
+    def run(*args: Any) -> Any:
+        for leaf in jax.tree.leaves(args):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if axes := tuple(name for name in mesh.explicit_axes if name not in kept):
+                specs = PartitionSpec() if result is None else result
+                with jax.sharding.use_abstract_mesh(mesh):
+                    return jax.sharding.auto_axes(function, axes=axes, out_sharding=specs)(*args)
+        return function(*args)
+
+    return run
 
 
 def by_rows(

@@ -10,6 +10,7 @@ from jax import Array
 from jaxmt.arguments.conversion import Data, is_concrete
 from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import left_to_xla
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.design import by_row
 from jaxmt.fitting.evidence import choose_ridge
@@ -76,7 +77,7 @@ def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
             coeffs = by_row(solve, basis, data._replace(ridge=choose_ridge(basis, data)[0]))
         return jnp.moveaxis(coeffs, -1, axis)
 
-    return on_devices(local, basis, data, axis)
+    return on_devices(local if data.ridge is None else left_to_xla(local), basis, data, axis)
 
 
 @functools.partial(jax.jit, static_argnums=2)

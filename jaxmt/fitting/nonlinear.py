@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
 from jaxmt.backend.loops import extent
 from jaxmt.backend.settings import default_settings
+from jaxmt.backend.shards import left_to_xla
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.fitting import variable_projection as projection
 from jaxmt.fitting.any_basis import fit_expansion
@@ -171,6 +172,7 @@ def _for_the_host(basis: AnyBasis, data: Samples, options: Options) -> AnyBasis 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _fit(basis: Basis, data: Samples, options: Options) -> Fit:
+    @left_to_xla
     def local(basis: Basis, data: Samples) -> Fit:
         basis = basis.cast(data.x.dtype)
         if _is_sum_of_lines(basis, data):

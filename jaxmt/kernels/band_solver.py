@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmt.backend.deferred import lapack
 from jaxmt.backend.loops import scan, vary_like
-from jaxmt.backend.shards import mesh_axes, on_automatic_axes
+from jaxmt.backend.shards import may_be_sharded
 from jaxmt.kernels.arrays import (
     epsilon,
     first_largest,
@@ -92,8 +92,7 @@ def _solve(bands: Bands, factors: Factors | None, rhs: Array) -> Array:
 
     def tridiagonal(rhs: Array) -> Array:
         diagonals = [bands.get(k, 0) + jnp.zeros(rhs.shape[-1], rhs.dtype) for k in (-1, 0, 1)]
-        # JAX's solver can share out a batch, but not its columns.
-        if mesh_axes(rhs) or (rhs.ndim > 1 and on_automatic_axes(rhs)):
+        if may_be_sharded(rhs):  # JAX's solver can share out a batch, but not its columns
             return substitute(factors, rhs)
         columns = rhs.reshape(math.prod(rhs.shape[:-1]), rhs.shape[-1]).T
         diagonals = vary_like(diagonals, lambda: rhs)
