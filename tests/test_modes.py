@@ -177,7 +177,7 @@ def test_vmap_with_sharded_points(name, rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
     axes = (None, None, 0, None) if name == "evaluate" else (None, None, None, 0)
     job = with_gradient(jax.vmap(JOBS["by fft" if name == "evaluate" else name], axes))
-    specs = P(), P(), P("points"), P("rows", "points")
+    specs = P(), P(), P("points"), P() if name == "evaluate" else P("rows", "points")
     results, collectives = on_mesh(job, (basis, coeffs, x, y), specs)
     agree(results, jax.jit(job)(basis, coeffs, x, y))
     assert collectives <= {"all-reduce"} or (name == "fit" and EARLIER_JAX)
