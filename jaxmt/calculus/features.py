@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxmt.arguments.axes import common_shape
 from jaxmt.arguments.conversion import Data, integer
 from jaxmt.backend.loops import while_loop
-from jaxmt.backend.shards import by_rows, left_to_xla
 from jaxmt.bases.basis import Basis, Method
 from jaxmt.bases.capabilities import Searchable
 from jaxmt.calculus import ripples
@@ -84,7 +83,7 @@ def roots(
     rows, level = coefficients(basis, coeffs, axis), real_array(level, "level")
     common_shape(**{"the batch of coeffs": rows[..., 0], "level": level})
     one = functools.partial(_roots, integer(count, "count", 1))
-    found = by_rows(left_to_xla(ripples.each_row(one)), basis, [rows, level[..., None]])
+    found = ripples.each_row(one, basis, [rows, level[..., None]])
     return jnp.moveaxis(found, -1, axis % rows.ndim - rows.ndim)
 
 
@@ -160,8 +159,7 @@ def maxima(
     """
     ripples.require_real_form(basis, "maxima")
     one = functools.partial(_maxima, integer(count, "count", 1))
-    rows = coefficients(basis, coeffs, axis)
-    x, values = by_rows(left_to_xla(ripples.each_row(one)), basis, [rows])
+    x, values = ripples.each_row(one, basis, [coefficients(basis, coeffs, axis)])
     return jnp.moveaxis(x, -1, axis), jnp.moveaxis(values, -1, axis)
 
 

@@ -10,7 +10,6 @@ from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.axes import axis_back
 from jaxmt.arguments.conversion import Data, is_concrete
 from jaxmt.backend.settings import default_settings
-from jaxmt.backend.shards import by_rows, left_to_xla
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Integrable, Searchable
 from jaxmt.calculus import ripples
@@ -62,11 +61,7 @@ def _quantile(
 ) -> tuple[Array, tuple[Array, Array] | None]:
     ripples.require_real_form(basis, "quantile")
     rows, q = coefficients(basis, coeffs, axis), real_array(q, "q")
-
-    def local(basis: Searchable, rows: Array, q: Array) -> tuple[Array, tuple[Array, Array] | None]:
-        return ripples.each_row(functools.partial(_of_one, judged, q))(basis, rows)
-
-    x, doubts = by_rows(left_to_xla(local), basis, [rows], [q])
+    x, doubts = ripples.each_row(functools.partial(_of_one, judged), basis, [rows], [q])
     return axis_back(x, axis, rows.ndim), doubts
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.backend.shards import by_rows, left_to_xla
 from jaxmt.bases.basis import Basis
 from jaxmt.kernels.arrays import epsilon
 
@@ -25,17 +26,20 @@ def require_real_form(basis: Basis, verb: str) -> None:
         )
 
 
-def each_row(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(basis, *rows)`, for arrays of rows whose batch axes broadcast."""
+def each_row(
+    function: Callable[..., Any], basis: Basis, rows: Sequence[Array], points: Sequence[Array] = ()
+) -> Any:
+    """`function(*points, basis, *row)` for each row, on its device. The batch axes broadcast."""
 
-    def mapped(basis: Basis, *rows: Array) -> Any:
-        batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in rows))
-        one = functools.partial(function, basis)
+    def local(basis: Basis, *arrays: Array) -> Any:
+        own_rows, own_points = arrays[: len(rows)], arrays[len(rows) :]
+        batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in own_rows))
+        one = functools.partial(function, *own_points, basis)
         for _ in batch:
             one = jax.vmap(one)
-        return one(*(jnp.broadcast_to(array, batch + array.shape[-1:]) for array in rows))
+        return one(*(jnp.broadcast_to(array, batch + array.shape[-1:]) for array in own_rows))
 
-    return mapped
+    return by_rows(left_to_xla(local), basis, rows, points)
 
 
 def last_modes(basis: Basis, coeffs: Array) -> Array:
