@@ -172,6 +172,18 @@ def test_vmap_of_rows_along_an_explicit_axis(family, name, rng, single):
 
 
 @pytest.mark.slow
+def test_lanes_on_an_explicit_axis_take_their_own_gradients_of_least_squares(rng, single):
+    basis, _, x, y = arguments("MT", rng)
+
+    def loss(basis, y):
+        return (abs(jaxmt.least_squares(basis, x, y)) ** 2).sum()
+
+    job = jax.vmap(lambda y: jax.grad(loss)(basis, y))  # closed over, the basis is on no mesh
+    results, _ = on_mesh(job, (y,), (P("rows"),))
+    agree([results], [jax.jit(job)(y)])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["evaluate", "least_squares", "fit"])
 def test_vmap_with_sharded_points(name, rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)

@@ -77,6 +77,7 @@ def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
             coeffs = by_row(solve, basis, data._replace(ridge=choose_ridge(basis, data)[0]))
         return jnp.moveaxis(coeffs, -1, axis)
 
+    # Only the choice of a ridge needs automatic axes, which cost lanes their own gradients.
     return on_devices(local if data.ridge is None else left_to_xla(local), basis, data, axis)
 
 
