@@ -1,6 +1,6 @@
 """Functions on the whole real line, in JAX: no box and no periodic wrap."""
 
-from jaxmt import old_names
+from jaxmt import old_names, tensor  # noqa: F401  (`tensor` registers the versions for tuples)
 from jaxmt.approximation.adaptive import approximate
 from jaxmt.arguments.accuracy import AccuracyWarning
 from jaxmt.banded import Banded

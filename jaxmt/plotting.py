@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt.arguments.conversion import Data
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.prepare.arguments import check_samples
@@ -142,6 +143,7 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
     return ax
 
 
+@takes_tuples
 @default_settings
 def plot(
     basis: Basis | Fit,

@@ -15,6 +15,7 @@ from jaxmt.arguments.functions import (
     sample,
     warn_unless_decaying,
 )
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.loops import in_chunks
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
@@ -42,6 +43,7 @@ def indices(basis: Basis) -> np.ndarray:
     return basis.indices()
 
 
+@takes_tuples
 @operation
 def nodes(basis: Orthonormal) -> Array:
     """The points at which `analyze` takes values: ascending if σ > 0, and all finite.
@@ -61,6 +63,7 @@ def nodes(basis: Orthonormal) -> Array:
     return basis.rule()[0]
 
 
+@takes_tuples
 @operation
 def weights(basis: Orthonormal) -> Array:
     """The weights w with ∫ f·conj(g) dx = Σ w·f·conj(g) at the nodes, for f and g in the span.
@@ -102,6 +105,7 @@ def basis_functions(basis: Basis, x: Data) -> Array:
     return by_rows(local, basis, [], [real_array(x, "x")])
 
 
+@takes_tuples
 @operation
 def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
     """Coefficients cₙ = ∫ f·conj(φₙ) dx from the values of f at the nodes. Exact on the span.
@@ -125,6 +129,7 @@ def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
     return jnp.moveaxis(by_rows(type(basis).analyze, basis, [values]), -1, axis)
 
 
+@takes_tuples
 @coefficient_operation
 def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     """The values of Σ cₙφₙ at the nodes. It is as fast as `analyze`, which undoes it.
@@ -144,6 +149,7 @@ def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     return basis.synthesize(coeffs)
 
 
+@takes_tuples
 @default_settings
 def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     """The coefficients of a vectorised function, which may return leading batch axes.
@@ -174,6 +180,7 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     return analyze(basis, values)
 
 
+@takes_tuples
 @coefficient_operation
 def evaluate(
     basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int = 0, method: Method = "auto"
@@ -203,19 +210,31 @@ def evaluate(
     0.5
     """
     x = real_array(x, "x", "The order is evaluate(basis, coeffs, x). Off the axis, use `cauchy`.")
+    require_method(basis, method)
+    basis, coeffs = whole_derivative(basis, coeffs, integer(order, "order", 0, MAX_ORDER))
+    return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x, method), x)
+
+
+def require_method(basis: Basis, method: Any) -> None:
+    """Refuse a `method` of `evaluate` that this basis does not have."""
     if method not in get_args(Method):
         raise ValueError(f'`method` must be "auto", "matrix" or "fft", but got {method!r}.')
     if method == "fft":
         FastSeries.require(basis, 'method="fft"')
-    if integer(order, "order", 0, MAX_ORDER):
-        # Each derivative reaches one mode further, so pad first.
-        basis, coeffs = basis.resize(coeffs, basis.widened(order).size)
-        derivative = basis.first_derivative()
-        for _ in range(order):
-            coeffs = bands.apply(derivative, coeffs)
-    return at_points(lambda x: basis.evaluate(basis.in_form(coeffs), x, method), x)
 
 
+def whole_derivative(basis: Basis, coeffs: Array, order: int) -> tuple[Basis, Array]:
+    """A derivative with nothing cut off. Each order reaches one mode further, so the basis grows."""
+    if not order:
+        return basis, coeffs
+    wide, coeffs = basis.resize(coeffs, basis.widened(order).size)
+    derivative = wide.first_derivative()
+    for _ in range(order):
+        coeffs = bands.apply(derivative, coeffs)
+    return wide, coeffs
+
+
+@takes_tuples
 @coefficient_operation
 def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     """An estimate of the relative L² error: the norm of the outermost eighth, over the whole.
@@ -242,6 +261,7 @@ def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array
 # in their own precision, whatever that of the coefficients.
 
 
+@takes_tuples
 def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[AnyBasis, Array]:
     """The same series at another size, padded with zeros or truncated.
 
@@ -267,6 +287,7 @@ def _resize(basis: Basis, coeffs: Array, size: int, axis: int) -> Array:
     return basis.nan_if_invalid(basis.resize(coeffs, size)[1])
 
 
+@takes_tuples
 def to_complex(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
     """The same function in the complex form.
 

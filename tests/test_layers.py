@@ -16,6 +16,7 @@ LAYERS = [
     {"calculus"},
     {"fitting", "approximation", "evolution", "equations"},
     {"plotting"},
+    {"tensor"},
     {"old_names"},
     {"__init__"},
     {"commands"},

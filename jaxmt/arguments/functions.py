@@ -64,6 +64,18 @@ def require_finite_samples(values: Any, points: Any, name: str, variable: str = 
         )
 
 
+def suspect_ends(nodes: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the two outer nodes, and for each row whether |f| may not decay there."""
+    order = np.argsort(nodes)
+    ends = order[[0, -1]]
+    at_ends = sizes[..., ends]
+    next_to_ends = sizes[..., order.take([1, len(nodes) - 2], mode="clip")]
+    peak = sizes.max(-1, keepdims=True)
+    # An end is harmless if it is rounding, or if it is both small and falling.
+    is_above_rounding = at_ends > 100 * epsilon(nodes.dtype) * peak
+    return ends, is_above_rounding & (at_ends > np.minimum(next_to_ends / 2, peak / 10))
+
+
 def warn_unless_decaying(f: Callable[..., Any], x: Array, values: Array) -> None:
     """Warn if f is still large at an outer node, and a tenth of that a thousand times as far out.
 
@@ -73,15 +85,7 @@ def warn_unless_decaying(f: Callable[..., Any], x: Array, values: Array) -> None
         return
     nodes = np.asarray(x)
     sizes = abs(np.asarray(values))
-    peak = sizes.max(-1, keepdims=True)
-    order = np.argsort(nodes)
-    ends = order[[0, -1]]
-    at_ends = sizes[..., ends]
-    next_to_ends = sizes[..., order[[1, -2]]]
-
-    # An end is harmless if it is rounding, or if it is both small and falling.
-    is_above_rounding = at_ends > 100 * epsilon(x.dtype) * peak
-    is_suspect = is_above_rounding & (at_ends > np.minimum(next_to_ends / 2, peak / 10))
+    ends, is_suspect = suspect_ends(nodes, sizes)
     if not is_suspect.any():
         return
 
@@ -90,6 +94,7 @@ def warn_unless_decaying(f: Callable[..., Any], x: Array, values: Array) -> None
     far = np.zeros_like(sizes)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # f may be undefined there
         far[...] = abs(np.asarray(f(far_points)))
+    at_ends = sizes[..., ends]
     largest = at_ends[is_suspect].max()
     warn_if(
         is_suspect & (far[..., ends] > at_ends / 10),

@@ -190,8 +190,22 @@ AnyBasis = TypeVar("AnyBasis", bound=Basis)
 
 def require_basis(basis: Any, name: str = "basis") -> None:
     """Refuse an argument that is no basis."""
-    if Basis not in type(basis).__mro__:  # several times faster than isinstance on an ABC
+    if Basis in type(basis).__mro__:  # several times faster than isinstance on an ABC
+        return
+    if holds_bases(basis):
         raise TypeError(
-            f"`{name}` must be a jaxmt basis, such as MalmquistTakenaka(64), but got "
-            f"{describe(basis)}. The basis is always the first argument, before its coefficients."
+            f"`{name}` must be one basis here, but got a {type(basis).__name__} of {len(basis)}. "
+            "To use this function in several dimensions, apply it along one `axis` at a time, "
+            f"with that axis's basis: `{name}[0]` and `axis=0`, for instance. The functions that "
+            "do take several bases need them in a tuple."
         )
+    raise TypeError(
+        f"`{name}` must be a jaxmt basis, such as MalmquistTakenaka(64), but got "
+        f"{describe(basis)}. The basis is always the first argument, before its coefficients."
+    )
+
+
+def holds_bases(value: Any) -> bool:
+    """Whether this is a tuple or a list of bases."""
+    is_sequence = isinstance(value, tuple | list) and len(value) > 0
+    return is_sequence and all(isinstance(entry, Basis) for entry in value)

@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from jaxmt.arguments.conversion import integer
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend import fusion_hints
 from jaxmt.backend.deferred import by_context
 from jaxmt.backend.deferred_lowering import LoweringContext
@@ -14,6 +15,7 @@ from jaxmt.kernels.arrays import matmul
 from jaxmt.operation import coefficient_operation, operation
 
 
+@takes_tuples
 @coefficient_operation
 def differentiate(basis: Basis, coeffs: Array, order: int = 1, axis: int = -1) -> Array:
     """The coefficients of the exact derivative, projected back onto the basis. Takes O(size).

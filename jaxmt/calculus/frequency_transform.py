@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxmt.arguments.axes import axis_last
 from jaxmt.arguments.conversion import Data, integer
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.constants import precomputed
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
@@ -47,6 +48,7 @@ def _require_frequencies(basis: Basis, operation: str) -> None:
     require_few_modes(Orthonormal.require(basis, operation), operation)
 
 
+@takes_tuples
 @default_settings
 def frequencies(basis: Basis) -> Array:
     """The frequencies ξₖ of a basis: the eigenvalues of −i·d/dx on its span, ascending.
@@ -69,6 +71,7 @@ def frequencies(basis: Basis) -> Array:
     return _ascending(basis.real, eigenbasis(basis, basis.dtype).frequencies)
 
 
+@takes_tuples
 @default_settings
 def to_frequencies(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     """One complex amplitude for each of the `frequencies`. The transform preserves the norm.
@@ -103,6 +106,7 @@ def to_frequencies(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     return _to_frequencies(basis, eigenbasis(basis, converted.dtype), converted, axis)
 
 
+@takes_tuples
 @default_settings
 def from_frequencies(basis: Basis, amplitudes: Data, axis: int = -1) -> Array:
     """The coefficients with these amplitudes at the `frequencies`. It inverts `to_frequencies`.

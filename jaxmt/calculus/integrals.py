@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.axes import axis_back, common_shape
 from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
@@ -20,6 +21,7 @@ from jaxmt.kernels.arrays import epsilon
 from jaxmt.operation import coefficient_operation, coefficients, operation, real_array
 
 
+@takes_tuples
 @default_settings
 def integrate(
     basis: Basis, coeffs: Data, lower: Data = -math.inf, upper: Data = math.inf, axis: int = -1
@@ -53,8 +55,7 @@ def integrate(
     """
     require_basis(basis)
     Integrable.require(basis, "integrate")
-    whole = isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf
-    if whole and isinstance(basis, Rational):
+    if is_whole_line(lower, upper) and isinstance(basis, Rational):
         return _principal_value(basis, coeffs, axis)
     total, is_unclear = _integrate(basis, coeffs, lower, upper, axis, is_concrete(coeffs))
     warn_if(
@@ -65,6 +66,11 @@ def integrate(
         "hold a finite integral other than 0 only at α = 0.",
     )
     return total
+
+
+def is_whole_line(lower: Data, upper: Data) -> bool:
+    """Whether these are the default limits."""
+    return isinstance(lower, float) and isinstance(upper, float) and -lower == upper == math.inf
 
 
 @coefficient_operation

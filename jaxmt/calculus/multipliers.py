@@ -14,6 +14,7 @@ from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.axes import common_shape
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend import fusion_hints
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
@@ -57,11 +58,13 @@ def multiplier(
     return Multiplier(jnp.where(spoilt, jnp.nan, rates), eigen)
 
 
-def makes_complex(values: Array, mirrored: Array, name: str, result: str) -> Array:
+def makes_complex(
+    values: Array, mirrored: Array, name: str, result: str, axis: int | tuple[int, ...] = -1
+) -> Array:
     """Where a function at −ξ is not its conjugate at ξ. If that can be seen, it is refused."""
     sizes = abs(values)
     eps = epsilon(values.dtype)
-    rounding = math.sqrt(eps) * sizes + 16 * eps * sizes.max(-1, keepdims=True)
+    rounding = math.sqrt(eps) * sizes + 16 * eps * sizes.max(axis, keepdims=True)
     differs = abs(mirrored.conj() - values) > rounding
     if is_concrete(differs) and local_entries(differs).any():
         raise ValueError(
@@ -77,6 +80,7 @@ def in_one_precision(basis: Basis, coeffs: Array, axis: int) -> tuple[Basis, Arr
     return basis.cast(coeffs.dtype), basis.in_form(coefficients(basis, coeffs, axis))
 
 
+@takes_tuples
 @default_settings
 def apply_symbol(
     basis: Basis, coeffs: Data, symbol: Callable[[Array], Any], axis: int = -1

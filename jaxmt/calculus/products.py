@@ -15,6 +15,7 @@ from jaxmt.arguments.accuracy import tolerable, warn, warn_if
 from jaxmt.arguments.axes import common_axis
 from jaxmt.arguments.conversion import Data, integer, is_concrete
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis
@@ -22,11 +23,17 @@ from jaxmt.bases.capabilities import Rational, Refinable
 from jaxmt.kernels.arrays import local_entries, norm_fraction, times
 from jaxmt.operation import coefficients, convert, in_form, operation
 
-_NOTABLE_LOSS = 3e-3
+NOTABLE_LOSS = 3e-3
 """`multiply` warns if its projection loses more than this fraction of the norm."""
 
+UNRESOLVED = (
+    "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` grows "
+    "with x, it magnifies the errors far out: `expand` the whole function instead, or cut the "
+    "growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise `resize` first."
+)
 
-def _finer(basis: Refinable, size: int) -> Refinable:
+
+def finer(basis: Refinable, size: int) -> Refinable:
     """The basis of at least this size, in whole bands and in a number that the FFT likes."""
     unit = 2 * basis.bandwidth
     return basis.with_fields(size=unit * next_fast_len(math.ceil(size / unit), real=True))
@@ -37,6 +44,7 @@ def _on_grid(bases: tuple[Refinable, Refinable], coeffs: Array) -> Array:
     return basis.synthesize_on(fine, coeffs)
 
 
+@takes_tuples
 @default_settings
 def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
     """The coefficients of a product, projected and free of aliasing. Takes O(size·log size).
@@ -61,7 +69,7 @@ def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
     0.25
     """
     result, lost = _multiply(basis, a, b, axis, is_concrete(basis, a, b))
-    if lost is not None and is_concrete(lost) and (local_entries(lost) > _NOTABLE_LOSS).any():
+    if lost is not None and is_concrete(lost) and (local_entries(lost) > NOTABLE_LOSS).any():
         warn(
             f"`multiply` loses {np.nanmax(local_entries(lost)):.1%} of the norm of the product, "
             f"which does not fit in size {basis.size}. `resize` both factors to twice that first."
@@ -74,7 +82,7 @@ def _multiply(
     basis: Rational, a: Data, b: Data, axis: int, checked: bool
 ) -> tuple[Array, Array | None]:
     def product(basis: Rational, a: Array, b: Array) -> tuple[Array, Array | None]:
-        fine = _finer(basis, (3 * basis.size + 1) // 2)
+        fine = finer(basis, (3 * basis.size + 1) // 2)
         values = times(basis.synthesize_on(fine, a), basis.synthesize_on(fine, b))
         if not checked:
             return basis.analyze_on(fine, values), None
@@ -87,12 +95,17 @@ def _multiply(
     return jnp.moveaxis(result, -1, axis), lost
 
 
+def kept_of(basis: Refinable, size: int) -> Array:
+    """Marks the coefficients of this basis among those of a larger size."""
+    return basis.resize(jnp.ones(basis.size, bool), size)[1]
+
+
 def _lost(basis: Refinable, wide: Array) -> Array:
     """For each row of a finer basis, the fraction of its norm that this one cannot hold."""
-    _, is_kept = basis.resize(jnp.ones(basis.size, bool), wide.shape[-1])
-    return norm_fraction(wide, ~is_kept)
+    return norm_fraction(wide, ~kept_of(basis, wide.shape[-1]))
 
 
+@takes_tuples
 @default_settings
 def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
     """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
@@ -133,20 +146,14 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
         require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
     kept, wide = _from_grid(basis, result, axis)
     if is_concrete(wide):
-        warn_if(
-            _unresolved(basis, converted, wide, axis),
-            "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` "
-            "grows with x, it magnifies the errors far out: `expand` the whole function instead, "
-            "or cut the growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise "
-            "`resize` first.",
-        )
+        warn_if(_unresolved(basis, converted, wide, axis), UNRESOLVED)
     return kept
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, list[Array]]:
     basis = basis.cast(coeffs[0].dtype if coeffs else basis.dtype)
-    fine = _finer(basis, 2 * basis.size)
+    fine = finer(basis, 2 * basis.size)
     rows = [coefficients(basis, array, axis) for array in coeffs]
     values = [by_rows(_on_grid, (fine, basis), [c]) for c in rows]
     return fine.rule()[0], values
@@ -155,7 +162,7 @@ def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, l
 @functools.partial(jax.jit, static_argnums=2)
 def _from_grid(basis: Refinable, values: Array, axis: int) -> tuple[Array, Array]:
     """The coefficients in this basis, and those in the finer one."""
-    fine = _finer(basis.cast(values.dtype), 2 * basis.size)
+    fine = finer(basis.cast(values.dtype), 2 * basis.size)
     wide = by_rows(type(fine).analyze, fine, [values])
     return jnp.moveaxis(fine.resize(wide, basis.size)[1], -1, axis), wide
 

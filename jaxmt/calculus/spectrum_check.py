@@ -48,25 +48,26 @@ class Probes(NamedTuple):
     outer: np.ndarray
 
 
-def probe(
-    basis: Basis, used: AnyArray, function: Callable[[Array], Any], beyond: bool = False
-) -> Probes | None:
-    """Sample between the frequencies that are used, nearer to 0, and if asked, beyond them.
+class Unused(NamedTuple):
+    """The `xi`, `inner` and `outer` of `Probes`."""
 
-    The result is None where no check can be made: for a basis with no Fourier transform, for
-    anything traced, and for a function that is defined only at the frequencies that are used.
-    """
-    if not (basis.supports(Orthonormal) and basis.supports(Spectrum) and is_readable(basis, used)):
-        return None
-    carrier = float(np.asarray(basis.leaves.get("omega", 0.0)))
-    offsets = np.asarray(used, float) - carrier
-    if not np.isfinite(offsets).all():
-        return None
+    xi: np.ndarray
+    inner: np.ndarray
+    outer: np.ndarray
+
+
+def _carrier(basis: Basis) -> float:
+    return float(np.asarray(basis.leaves.get("omega", 0.0)))
+
+
+def unused_frequencies(basis: Basis, used: AnyArray, most: int, beyond: bool = False) -> Unused:
+    """Frequencies in at most so many gaps of the used ones, nearer to 0, and if asked, beyond."""
+    offsets = np.asarray(used, float) - _carrier(basis)
     offsets = np.sort(abs(offsets) if basis.real else offsets)
 
     # Not the middle of a gap, since that of the central one is where the spectrum may jump.
     between = offsets[:-1] + 0.4 * np.diff(offsets)
-    between = between[:: -(-len(offsets) // _MOST_GAPS)]
+    between = between[:: -(-len(offsets) // most)]
     sizes = abs(offsets[offsets != 0])
     sizes = sizes if sizes.size else 1 / abs(np.asarray(basis.scale, float)).ravel()
     # A fractional power shows best near 0. Any nearer, and a formula such as (1 − exp(−ξ))/ξ
@@ -74,8 +75,23 @@ def probe(
     inner = 0.25 ** np.arange(1, 5 if used.dtype == np.float64 else 3)
     more = np.concatenate([sizes.min() * inner, sizes.max() * _OUTER if beyond else []])
     offsets = np.sort(np.concatenate([between, more, [] if basis.real else -more]))
-    xi = (offsets + carrier).astype(used.dtype)
+    xi = (offsets + _carrier(basis)).astype(used.dtype)
+    return Unused(xi, abs(offsets) < sizes.min(), abs(offsets) > sizes.max())
 
+
+def probe(
+    basis: Basis, used: AnyArray, function: Callable[[Array], Any], beyond: bool = False
+) -> Probes | None:
+    """Sample a function at the `unused_frequencies`.
+
+    The result is None where no check can be made: for a basis with no Fourier transform, for
+    anything traced, and for a function that is defined only at the frequencies that are used.
+    """
+    if not (basis.supports(Orthonormal) and basis.supports(Spectrum) and is_readable(basis, used)):
+        return None
+    if not np.isfinite(np.asarray(used) - _carrier(basis)).all():
+        return None
+    xi, inner, outer = unused_frequencies(basis, used, _MOST_GAPS, beyond)
     try:
         sampled = sample(function, "function", jax.device_put(xi), constant=True)
     except Exception:  # such as a table that refuses to extrapolate
@@ -83,9 +99,8 @@ def probe(
     if not is_readable(sampled):
         return None
     values = np.asarray(sampled)
-    valid = np.isfinite(values) & (xi != xi.dtype.type(carrier))
-    ends = abs(offsets) < sizes.min(), abs(offsets) > sizes.max()
-    return Probes(xi, np.where(valid, values, 0), valid, *ends)
+    valid = np.isfinite(values) & (xi != xi.dtype.type(_carrier(basis)))
+    return Probes(xi, np.where(valid, values, 0), valid, inner, outer)
 
 
 def spectrum(basis: Basis, coeffs: AnyArray, probes: Probes) -> np.ndarray:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data, integer, positive, require_real
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Refinable
@@ -46,6 +47,7 @@ class States(NamedTuple):
 jax.export.register_namedtuple_serialization(States, serialized_name="jaxmt.States")
 
 
+@takes_tuples
 @default_settings
 def eigenstates(
     basis: Basis,
@@ -105,12 +107,13 @@ def eigenstates(
         motion = (lambda xi: (eps * xi) ** 2 / 2) if symbol is None else _real(symbol)
         data: Any = basis, states, np.asarray(means), float(least)
         with np.errstate(all="ignore"):
-            missed, unseen = unseen_wells.examine(
+            shifts, unseen = unseen_wells.examine(
                 functools.partial(_sample, potential), motion, *data
             )
-        errors = np.where(missed > RESOLVED, np.maximum(errors, missed.clip(max=1)), errors)
+        errors = np.where(shifts > RESOLVED, np.maximum(errors, shifts.clip(max=1)), errors)
         errors[np.asarray(states.energies) > unseen.value] = 1
-    _warn(errors, unbound, np.asarray(states.energies) > unseen.value, unseen)
+    skipped = np.asarray(states.energies) > unseen.value
+    warn_of_states(errors, unbound, skipped, unseen.value, f"x = {unseen.x:.4g}")
     return states._replace(errors=jnp.asarray(errors, states.errors.dtype))
 
 
@@ -135,9 +138,10 @@ def _where_undefined(seen: Array, probes: Array, size: int) -> tuple[Any, Any]:
     return np.where(np.isinf(values), 0, values), np.asarray(probes)[:size]
 
 
-def _warn(
-    errors: np.ndarray, unbound: np.ndarray, skipped: np.ndarray, unseen: survey.Finding
+def warn_of_states(
+    errors: np.ndarray, unbound: np.ndarray, skipped: np.ndarray, level: float, where: str
 ) -> None:
+    """Warn of the worst fault. `level` and `where` describe the well of a skipped state."""
     if unbound.any():
         warn(
             f"From state {unbound.argmax()} on, the energy is above V somewhere beyond the nodes. "
@@ -146,9 +150,9 @@ def _warn(
         )
     elif skipped.any():
         warn(
-            f"A level is missing below state {skipped.argmax()}: V has a well near x = "
-            f"{unseen.x:.4g} that the nodes do not resolve, with a level at {unseen.value:.4g} or "
-            "lower. Use a larger size, widen λ, or give a `MultiPole` a pole there."
+            f"A level is missing below state {skipped.argmax()}: V has a well near {where} that "
+            f"the nodes do not resolve, with a level at {level:.4g} or lower. "
+            "Use a larger size, widen λ, or give a `MultiPole` a pole there."
         )
     elif not (errors <= RESOLVED).all():
         warn(
@@ -158,21 +162,31 @@ def _warn(
         )
 
 
+def points_beyond(x: Array) -> Array:
+    """Points on both sides of these nodes, out to far beyond them."""
+    return (x[0] + x[-1]) / 2 + (x[-1] - x[0]) / 2 * cast(np.append(-_BEYOND, _BEYOND), x.dtype)
+
+
 @jax.jit
 def _points(basis: Refinable) -> tuple[Refinable, Array, Array]:
     """The basis and its nodes. Then those, the nodes of another grid, and points beyond both."""
     basis = basis.cast(basis.dtype)
     x = basis.rule()[0]
-    far = (x[0] + x[-1]) / 2 + (x[-1] - x[0]) / 2 * cast(np.append(-_BEYOND, _BEYOND), x.dtype)
-    return basis, x, lax.stop_gradient(jnp.concatenate([x, other_grid(basis, 0.5).rule()[0], far]))
+    probes = jnp.concatenate([x, other_grid(basis, 0.5).rule()[0], points_beyond(x)])
+    return basis, x, lax.stop_gradient(probes)
+
+
+def kinetic_matrix(basis: Refinable, eps: Array) -> Array:
+    """The matrix of −(ε²/2)·d²/dx², to act on rows of coefficients."""
+    wide = basis.widened(1)
+    derivatives = wide.resize(bands.dense(wide.first_derivative()), basis.size)[1] * eps
+    return matmul(derivatives.T, derivatives.conj()) / 2
 
 
 @jax.jit
 def _kinetic(basis: Refinable, eps: Array) -> tuple[Array, Array]:
-    """The matrix of the kinetic term, to act on rows, and a bound below its spectrum."""
-    wide = basis.widened(1)
-    derivatives = wide.resize(bands.dense(wide.first_derivative()), basis.size)[1] * eps
-    return matmul(derivatives.T, derivatives.conj()) / 2, 0 * eps
+    """That matrix, and a bound below its spectrum."""
+    return kinetic_matrix(basis, eps), 0 * eps
 
 
 @jax.jit
@@ -235,13 +249,13 @@ def _states(
     tail = outer**0.5
     others, beyond = jnp.split(seen[basis.size :], [finer.shape[1]])
     density = squared(lax.stop_gradient(matmul(coeffs, finer)))
-    missed = _missed(density, others - mean[:, None], tail, motion - lax.stop_gradient(least))
+    aliasing = missed(density, others - mean[:, None], tail, motion - lax.stop_gradient(least))
     unbound = (energies[:, None] - least >= beyond).any(-1)
-    errors = jnp.where(unbound, 1, jnp.minimum(tail + missed, 1))
+    errors = jnp.where(unbound, 1, jnp.minimum(tail + aliasing, 1))
     return States(energies + change(rough), coeffs, errors), unbound, mean
 
 
-def _missed(density: Array, excess: Array, tail: Array, motion: Array) -> Array:
+def missed(density: Array, excess: Array, tail: Array, motion: Array) -> Array:
     """What the mean of V changes by on another grid, over the energies in play.
 
     That shows a V which the nodes do not resolve. It leaves out where a state is lost in its own
@@ -249,5 +263,5 @@ def _missed(density: Array, excess: Array, tail: Array, motion: Array) -> Array:
     """
     felt = density > (10 * tail[:, None] + 1e3 * epsilon(tail.dtype)) ** 2
     terms = density * jnp.where(felt, excess, 0)
-    missed, spread = jnp.stack([terms, abs(terms)]).sum(-1)
-    return quotient(abs(missed), motion + spread)
+    shift, spread = jnp.stack([terms, abs(terms)]).sum(-1)
+    return quotient(abs(shift), motion + spread)

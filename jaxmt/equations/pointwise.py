@@ -1,5 +1,6 @@
 """Calling a user's equation, and refusing one that does not act point by point."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -20,12 +21,12 @@ _POINTS = 1009  # No array of the user's is likely to have an axis of this lengt
 _MOST_GUESSED = 8
 
 
-def require_arguments(equation: Callable[..., Any], order: int) -> None:
-    """Refuse a function that cannot take x, u and so many derivatives."""
-    names = ", ".join(["x", *("u" + "x" * k for k in range(order + 1))])
+def require_arguments(equation: Callable[..., Any], order: int, arguments: list[str]) -> None:
+    """Refuse a function that cannot take the arguments with these names."""
+    names = ", ".join(arguments)
     require_callable(equation, "equation", f"equation({names})")
     try:
-        inspect.signature(equation).bind(*range(order + 2))
+        inspect.signature(equation).bind(*arguments)
     except TypeError as error:
         raise TypeError(
             f"With `order={order}`, `equation` is called as equation({names}), but: {error}."
@@ -35,32 +36,40 @@ def require_arguments(equation: Callable[..., Any], order: int) -> None:
 
 
 def at_a_point(
-    basis: Basis, equation: Callable[..., Any], rank: int, x: Array, derivatives: Array
+    basis: Basis, equation: Callable[..., Any], coupled: bool, x: Array, derivatives: Array
 ) -> Array:
     """The equation's result, for derivatives of shape (orders, functions, points).
 
-    `rank` is that of the user's u: 1 for a single function, and 2 for rows of them.
+    Unless `coupled`, the user's u has no axis of functions.
     """
-    values = derivatives if rank == 2 else derivatives[:, 0]
+    values = derivatives if coupled else derivatives[:, 0]
     result = under_users_settings(equation, x, *values)
-    (result,) = arrays(x.dtype, **{"the result of equation": result})
-    if in_form(basis, result, "the result of equation").shape != values.shape[1:]:
+    return checked_result(basis, result, values[0]).reshape(derivatives.shape[1:])
+
+
+def checked_result(basis: Basis, returned: Any, u: Array) -> Array:
+    """What the equation returned for this u, as an array of the same type."""
+    (result,) = arrays(u.dtype, **{"the result of equation": returned})
+    if in_form(basis, result, "the result of equation").shape != u.shape:
         raise ValueError(
             f"`equation` must act point by point, and return one row for each row of `start`. For "
-            f"a u of shape {values.shape[1:]}, it returned shape {result.shape}."
+            f"a u of shape {u.shape}, it returned shape {result.shape}."
         )
-    return basis.in_form(cast(result, x.dtype)).reshape(derivatives.shape[1:])
+    return basis.in_form(cast(result, u.dtype))
 
 
 def _traced(function: Callable[..., Array], example: Any, functions: int, points: int) -> Any:
-    """The jaxpr for so many functions and points, or None if the equation cannot take them."""
-    x, derivatives = example
-    shaped = (
-        np.zeros(points, x.dtype),
-        np.zeros((len(derivatives), functions, points), derivatives.dtype),
-    )
+    """The jaxpr for so many functions and points, or None if the equation cannot take them.
+
+    The example holds coordinates of shape (1,), and derivatives of shape (..., functions, 1).
+    """
+
+    def resized(array: np.ndarray) -> np.ndarray:
+        leading = (*array.shape[:-2], functions) if array.ndim > 1 else ()
+        return np.zeros((*leading, points), array.dtype)
+
     try:
-        return jax.make_jaxpr(lambda *args: function(*args))(*shaped)
+        return jax.make_jaxpr(lambda *args: function(*args))(*map(resized, example))
     except Exception:
         return None
 
@@ -89,7 +98,7 @@ def require_pointwise(function: Callable[..., Array], example: Any) -> None:
 
     An equation that can take only one point is pointwise by construction.
     """
-    traced = _traced(function, example, example[1].shape[1], _POINTS)
+    traced = _traced(function, example, example[-1].shape[-2], _POINTS)
     for operation in operations_in(traced) if traced is not None else ():
         if _mixes_points(operation):
             raise ValueError(
@@ -100,20 +109,19 @@ def require_pointwise(function: Callable[..., Array], example: Any) -> None:
             )
 
 
-def require_one_function(basis: Basis, equation: Callable[..., Any], example: Any) -> None:
-    """With no `start`, refuse an equation that is written for several functions."""
+def require_one_function(
+    at_a_point: Callable[..., Array], example: Any, sizes: tuple[int, ...]
+) -> None:
+    """With no `start`, refuse an equation for several functions. It takes `coupled` first."""
 
-    def takes(rank: int, functions: int) -> bool:
-        def function(x: Array, derivatives: Array) -> Array:
-            return at_a_point(basis, equation, rank, x, derivatives)
+    def takes(coupled: bool, functions: int) -> bool:
+        return _traced(functools.partial(at_a_point, coupled), example, functions, 1) is not None
 
-        return _traced(function, example, functions, 1) is not None
-
-    if takes(1, 1):
+    if takes(False, 1):
         return
     for count in range(2, _MOST_GUESSED + 1):
-        if takes(2, count):
+        if takes(True, count):
             raise ValueError(
                 f"`equation` seems to couple {count} functions, but with no `start` there is one. "
-                f"Pass a `start` with a row for each, such as `jnp.zeros(({count}, {basis.size}))`."
+                f"Pass a `start` with a row for each, such as `jnp.zeros({(count, *sizes)})`."
             )

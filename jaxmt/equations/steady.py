@@ -12,6 +12,7 @@ from jax import Array
 from jaxmt.arguments.accuracy import warn
 from jaxmt.arguments.conversion import Data, integer
 from jaxmt.arguments.functions import require_finite_samples
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.tracing import run_around, without_derivatives
 from jaxmt.bases.basis import Basis
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
 jax.export.register_namedtuple_serialization(Solution, serialized_name="jaxmt.Solution")
 
 
+@takes_tuples
 @default_settings
 def solve(
     basis: Basis,
@@ -86,7 +88,7 @@ def solve(
     grid = require_grid(basis, "solve")
     order = integer(order, "order", 0, _MAX_ORDER)
     steps = integer(steps, "steps", 0)
-    pointwise.require_arguments(equation, order)
+    pointwise.require_arguments(equation, order, ["x", *("u" + "x" * k for k in range(order + 1))])
     (given,) = convert(basis, start=np.zeros(basis.size, int) if start is None else start)
     if given.ndim > 2 or not 0 < given.size <= 4 * MAX_SIZE:
         raise ValueError(
@@ -96,11 +98,12 @@ def solve(
     sizes = grid, other_grid(grid, 0.25)
     grid, rows = _in_one_precision(grid, given)
     symbols = [_multiplier(each, symbol, rows) for each in sizes]
-    function = functools.partial(pointwise.at_a_point, grid, equation, given.ndim)
+    at_a_point = functools.partial(pointwise.at_a_point, grid, equation)
+    function = functools.partial(at_a_point, given.ndim == 2)
     kind = grid.dtype if grid.real else complex_dtype(grid.dtype)
     example: Any = np.zeros(1, grid.dtype), np.zeros((order + 1, len(rows), 1), kind)
     if start is None:
-        pointwise.require_one_function(grid, equation, example)
+        pointwise.require_one_function(at_a_point, example, (basis.size,))
     pointwise.require_pointwise(function, example)
 
     static = order, steps, given.shape
@@ -114,16 +117,25 @@ def solve(
     elif solved and result.error <= RESOLVED:
         data = grid, result.coeffs.reshape(rows.shape), symbols[0], magnitudes
         unseen = unseen_sources.largest(function, example, *data)
-        # This estimate is rough and in the maximum norm, so it counts only if it says far more.
-        if unseen.value > max(RESOLVED, 10 * float(result.error)):
-            warn(
-                f"The solution fails the equation near x = {unseen.x:.4g}, where the nodes miss a "
-                "feature of it. Use a larger size, move λ, or give a `MultiPole` a pole there."
-            )
-            error = jnp.full_like(result.error, min(unseen.value, 1))
-            return Solution(result.coeffs, error, jnp.zeros_like(result.converged))
-    _warn(result, bool(solved), bool(np.asarray(rows).any()))
+        if is_notable(unseen.value, result):
+            return with_unseen(result, unseen.value, f"x = {unseen.x:.4g}")
+    warn_of_solution(result, bool(solved), bool(np.asarray(rows).any()))
     return result
+
+
+def is_notable(unseen: float, result: Solution) -> bool:
+    """Whether the error that a survey found counts. It is rough, so it must say far more."""
+    return unseen > max(RESOLVED, 10 * float(result.error))
+
+
+def with_unseen(result: Solution, unseen: float, where: str) -> Solution:
+    """Warn of the error that a survey found, and put it in the result."""
+    warn(
+        f"The solution fails the equation near {where}, where the nodes miss a feature of it. Use "
+        "a larger size, move λ, or give a `MultiPole` a pole there."
+    )
+    error = jnp.full_like(result.error, min(unseen, 1))
+    return Solution(result.coeffs, error, jnp.zeros_like(result.converged))
 
 
 @jax.jit
@@ -153,7 +165,8 @@ def _require_finite(problem: Collocation, rows: Array) -> None:
     require_finite_samples(joined(problem.residual(parts(rows))), problem.x, "equation")
 
 
-def _warn(result: Solution, solved: bool, started: bool) -> None:
+def warn_of_solution(result: Solution, solved: bool, started: bool) -> None:
+    """Warn unless the result has converged to a u that is not 0."""
     if not np.asarray(result.coeffs).any() and solved:
         warn(
             f"`solve` {'fell to' if started else 'stayed at'} u = 0, which solves this equation. "

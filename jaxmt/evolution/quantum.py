@@ -7,31 +7,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, integer, positive, require_real
 from jaxmt.arguments.functions import require_callable, require_finite_samples, sample
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend import platforms
 from jaxmt.backend.loops import scan
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
-from jaxmt.evolution import drift, stepping
+from jaxmt.evolution import drift, splitting, stepping
 from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import cast, epsilon, squared
+from jaxmt.kernels.arrays import cast, epsilon
 from jaxmt.operation import coefficients, convert
 
-# The composition of Suzuki (1990), Phys. Lett. A 146, 319. Five symmetric second-order steps of
-# these lengths are of fourth order, with a far smaller error than three.
-_FORWARD = 1 / (4 - 4 ** (1 / 3))
-_LENGTHS = np.array([_FORWARD, _FORWARD, 1 - 4 * _FORWARD, _FORWARD, _FORWARD])
-_KICKS = (_LENGTHS + np.roll(_LENGTHS, 1)) / 2  # The half kicks of neighbouring steps merge.
-_STARTS = np.cumsum(_LENGTHS) - _LENGTHS
 
-
+@takes_tuples
 @default_settings
 def schrodinger(
     basis: Basis,
@@ -103,18 +97,7 @@ def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Arr
 def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
     """Multiply by exp(2πi·turns), given at the nodes, and keep the norm."""
     kicked = basis.analyze(basis.synthesize(coeffs) * cis(turns))
-    if basis.node_count == basis.size:
-        return kicked
-    # With more nodes than modes, the projection drops what is unresolved. Exponentiating the
-    # projected angle would be unitary, but that is unbounded, and wrapping it makes it jump.
-    peak = abs(lax.stop_gradient(coeffs)).max(-1, keepdims=True)
-
-    def energy(rows: Array) -> Array:
-        """Relative to the peak, so that it cannot underflow. That of a blank row is not 0."""
-        scaled = jnp.where(peak == 0, 1, rows / jnp.where(peak == 0, 1, peak))
-        return squared(scaled).sum(-1, keepdims=True)
-
-    return kicked * jnp.sqrt(energy(coeffs) / energy(kicked))
+    return kicked if basis.node_count == basis.size else splitting.with_norm_of(coeffs, kicked)
 
 
 def _schrodinger(
@@ -127,9 +110,9 @@ def _schrodinger(
     eps: Array,
 ) -> Array:
     x = basis.rule()[0]
-    offsets = cast(_STARTS, x.dtype)
-    fractions = cast(_KICKS, x.dtype)
-    ahead = _LENGTHS > 0
+    offsets = cast(splitting.STARTS, x.dtype)
+    fractions = cast(splitting.KICKS, x.dtype)
+    ahead = splitting.LENGTHS > 0
 
     def kick(u: Array, t: Array, duration: Array) -> Array:
         return _kick(basis, u, potential(t, x) * (-duration / (2 * math.pi * eps)))
@@ -139,12 +122,10 @@ def _schrodinger(
 
         def drifts(form: Callable[..., drift.Drift]) -> list[drift.Drift]:
             """The one forward in time, and the one backward."""
-            return [form(basis, abs(s) * h * eps, s) for s in _LENGTHS[1:3].tolist()]
+            return [form(basis, abs(s) * h * eps, s) for s in splitting.LENGTHS[1:3].tolist()]
 
         def stage_kick(u: Array, k: Array, t: Array, offset: Array, fraction: Array) -> Array:
-            # Each step's last half kick is merged into the next step's first.
-            fraction = jnp.where((offset == 0) & (k == 0), fraction / 2, fraction)
-            return kick(u, t + offset * h, fraction * h)
+            return kick(u, t + offset * h, splitting.kick_length(k, offset, fraction) * h)
 
         def looped(u: Array) -> Array:
             """One stage is compiled, and branches to its drift."""
@@ -175,7 +156,7 @@ def _schrodinger(
             # XLA sees a constant here, and compiles only one side.
             return lax.cond(drift.has_room(basis, h * eps), unrolled, looped, u)
 
-        return kick(platforms.branch(looped, on_accelerator, u), stop, _FORWARD / 2 * h)
+        return kick(platforms.branch(looped, on_accelerator, u), stop, splitting.LAST_KICK * h)
 
     later = stepping.march(cross, coeffs, plan, label)
     return stepping.trajectory(basis.nan_if_invalid(coeffs), later, axis)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, arrays, integer, positive
 from jaxmt.arguments.functions import require_callable
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.progress import finish, reporter
 from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around
@@ -20,12 +21,11 @@ from jaxmt.calculus import spectrum_check
 from jaxmt.calculus.frequency_transform import require_few_modes
 from jaxmt.calculus.multipliers import Multiplier, in_one_precision, multiplier
 from jaxmt.calculus.spectrum_check import Probes
-from jaxmt.evolution import stepping
+from jaxmt.evolution import etdrk4, stepping
 from jaxmt.kernels.arrays import AnyArray, cast, is_readable, matmul
-from jaxmt.kernels.powers import phi_functions
 from jaxmt.operation import convert, in_form
 
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
 """A solution that has decayed below this fraction of its start is measured against that level."""
 
 
@@ -41,6 +41,7 @@ class _Passengers(NamedTuple):
     spectra: AnyArray
 
 
+@takes_tuples
 @default_settings
 def evolve(
     basis: Basis,
@@ -84,13 +85,7 @@ def evolve(
     """
     start, instants = convert(basis, coeffs=coeffs, times=times)
     axis = integer(axis, "axis")
-    if nonlinear is not None:
-        require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
-        if dt is None:
-            raise TypeError("`evolve` needs the longest step `dt` when there is a `nonlinear`.")
-    longest = positive(1.0 if dt is None else dt, "dt", instants.dtype)
-    stepping.require_times(instants)
-    warn_if_rounded("times", times, instants)
+    longest = check_stepping(times, instants, nonlinear, dt)
     require_few_modes(basis, "evolve", advice="Use `schrodinger` or Diffrax.")
     cast_basis, rows = in_one_precision(basis, start, axis)
     linear = multiplier(basis, rows.dtype, symbol)
@@ -118,6 +113,18 @@ def evolve(
     return result
 
 
+def check_stepping(times: Data, converted: Array, nonlinear: Any, dt: Data | None) -> Array:
+    """Check the arguments that say how to step, and return the longest step."""
+    if nonlinear is not None:
+        require_callable(nonlinear, "nonlinear", "nonlinear(t, coeffs)")
+        if dt is None:
+            raise TypeError("`evolve` needs the longest step `dt` when there is a `nonlinear`.")
+    longest = positive(1.0 if dt is None else dt, "dt", converted.dtype)
+    stepping.require_times(converted)
+    warn_if_rounded("times", times, converted)
+    return longest
+
+
 def _check(
     basis: Basis, states: np.ndarray, times: np.ndarray, probes: Probes, wanted: AnyArray | None
 ) -> None:
@@ -127,7 +134,7 @@ def _check(
         elapsed = (times[1:] - times[0]).reshape(-1, *[1] * first.ndim)
         with np.errstate(all="ignore"):
             wanted = first * np.exp(probes.values * elapsed)
-    floor = _NEGLIGIBLE * first
+    floor = NEGLIGIBLE * first
     spectrum_check.warn_unless_resolved(
         "evolve", basis, states[1:], probes, np.asarray(wanted), floor
     )
@@ -146,9 +153,7 @@ def _propagate(
     """A linear equation, at all output times at once."""
     report = reporter(label is not None, label or "")
     report(0 * times[0])
-    # Traced times that go backwards give NaN from there on, as does a `dt` that is NaN.
-    is_valid = jnp.cumsum(jnp.diff(times) < 0) == 0
-    elapsed = (times[1:] - times[0] + 0 * dt) * jnp.where(is_valid, 1, jnp.nan)
+    elapsed = stepping.elapsed(times, dt)
     gains = jnp.exp(linear.rates * elapsed.reshape(-1, *[1] * coeffs.ndim))
     later = linear.eigen.synthesize(gains * linear.eigen.analyze(coeffs))
     finish(report, later)
@@ -178,10 +183,7 @@ def _march(
     linear: Multiplier,
     passengers: _Passengers | None,
 ) -> tuple[Array, Array]:
-    """The trajectory, and the passengers' later values.
-
-    The method is ETDRK4, of Cox and Matthews (2002), J. Comput. Phys. 176, 430.
-    """
+    """The trajectory, and the passengers' later values."""
     rates = linear.rates
     count = rates.shape[-1]
     if passengers is not None:
@@ -200,26 +202,6 @@ def _march(
     def force(t: Array, v: Array) -> Array:
         return analyze(nonlinear(t, synthesize(v)))
 
-    def cross(v: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
-        whole = jnp.exp(rates * h)
-        half = jnp.exp(rates * h / 2)
-        midway = h / 2 * phi_functions(rates * h / 2)[0]
-        # The weights of the four stages, which for a rate of 0 are those of Runge and Kutta.
-        phi_1, phi_2, phi_3 = (h * phi for phi in phi_functions(rates * h))
-        first = phi_1 - 3 * phi_2 + 4 * phi_3
-        middle = 2 * phi_2 - 4 * phi_3
-        last = 4 * phi_3 - phi_2
-
-        def step(_: Array, t: Array, v: Array) -> Array:
-            at_v = force(t, v)
-            a = half * v + midway * at_v
-            at_a = force(t + h / 2, a)
-            at_b = force(t + h / 2, half * v + midway * at_a)
-            at_c = force(t + h, half * a + midway * (2 * at_b - at_v))
-            return whole * v + first * at_v + middle * (at_a + at_b) + last * at_c
-
-        return loop(step, v)
-
-    later = stepping.march(cross, analyze(coeffs), plan, label)
+    later = etdrk4.march(force, rates, analyze(coeffs), plan, label)
     states = stepping.trajectory(basis.nan_if_invalid(coeffs), synthesize(later), axis)
     return states, later[..., count:]

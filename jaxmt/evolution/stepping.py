@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,9 @@ _TRACED_STEPS = 128**3
 
 _MAX_STEPS = 2**30
 
-Loop = Callable[[Callable[[Array, Array, Array], Array], Array], Array]
+State = TypeVar("State")
+
+Loop = Callable[[Callable[[Array, Array, Any], Any], Any], Any]
 """Applies `step(k, t, state)` for each step k of an interval."""
 
 
@@ -114,11 +116,11 @@ def _without_branches(times: np.ndarray, dt: Any) -> Schedule:
 
 
 def march(
-    cross: Callable[[Array, Array, Array, Array, Loop], Array],
-    state: Array,
+    cross: Callable[[State, Array, Array, Array, Loop], State],
+    state: State,
     plan: Schedule,
     label: str | None,
-) -> Array:
+) -> State:
     """The state at each later output time, by `cross(state, start, stop, h, loop)`.
 
     An interval is cut into the fewest equal steps h that are no longer than dt.
@@ -127,7 +129,7 @@ def march(
     times = plan.times
 
     @jax.checkpoint
-    def interval(state: Array, terms: tuple[Array, Array, Any]) -> tuple[Array, Array]:
+    def interval(state: State, terms: tuple[Array, Array, Any]) -> tuple[State, State]:
         start, stop, steps = terms
         if steps is None:
             count = _step_counts(*lax.stop_gradient((stop - start, plan.dt)))
@@ -137,8 +139,8 @@ def march(
         else:
             h = (stop - start) / steps.astype(times.dtype)
 
-        def loop(step: Callable[[Array, Array, Array], Array], state: Array) -> Array:
-            def advance(k: Array, state: Array) -> Array:
+        def loop(step: Callable[[Array, Array, State], State], state: State) -> State:
+            def advance(k: Array, state: State) -> State:
                 t = start + k.astype(h.dtype) * h
                 if label is not None:
                     fraction = (t - times[0]) / (times[-1] - times[0])
@@ -151,14 +153,25 @@ def march(
         return state, state
 
     states = scan(interval, state, (times[:-1], times[1:], plan.counts))[1]
-    finish(report, states)
-    return states if plan.outputs is None else states[plan.outputs]
+    finish(report, jax.tree.leaves(states)[0])
+    if plan.outputs is None:
+        return states
+    return jax.tree.map(lambda leaf: leaf[plan.outputs], states)
 
 
-def require_batch(values: Array, coeffs: Array, name: str) -> None:
+def elapsed(times: Array, dt: Array) -> Array:
+    """The time from the start to each later output, for an equation that needs no steps.
+
+    Traced times that go backwards give NaN from there on, as does a `dt` that is NaN.
+    """
+    is_valid = jnp.cumsum(jnp.diff(times) < 0) == 0
+    return (times[1:] - times[0] + 0 * dt) * jnp.where(is_valid, 1, jnp.nan)
+
+
+def require_batch(values: Array, coeffs: Array, name: str, dimensions: int = 1) -> None:
     """Refuse batch axes that the coefficients do not have."""
-    given = values.shape[:-1]
-    batch = coeffs.shape[:-1]
+    given = values.shape[:-dimensions]
+    batch = coeffs.shape[:-dimensions]
     pairs = zip(given[::-1], batch[::-1], strict=False)
     if len(given) > len(batch) or any(length not in (1, allowed) for length, allowed in pairs):
         raise ValueError(

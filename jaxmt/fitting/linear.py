@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data, is_concrete
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import left_to_xla
@@ -23,6 +24,7 @@ from jaxmt.fitting.prepare.sharding import on_devices
 from jaxmt.kernels.arrays import scrambled_signs
 
 
+@takes_tuples
 @default_settings
 def least_squares(
     basis: Basis,

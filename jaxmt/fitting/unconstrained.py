@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmt.arguments.conversion import Data, arrays, describe, parameter
+from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import AnyBasis, Basis, require_basis
 from jaxmt.operation import operation
 
 
+@takes_tuples
 @operation
 def to_unconstrained(basis: Basis) -> dict[str, Array]:
     """The leaves by name, as numbers that any optimiser step leaves valid.
@@ -30,6 +32,7 @@ def to_unconstrained(basis: Basis) -> dict[str, Array]:
     return {name: basis.leaf_fields[name].to_free(leaf) for name, leaf in basis.leaves.items()}
 
 
+@takes_tuples
 @default_settings
 def from_unconstrained(basis: AnyBasis, params: Mapping[str, Data]) -> AnyBasis:
     """The inverse of `to_unconstrained`.

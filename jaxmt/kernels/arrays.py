@@ -133,12 +133,12 @@ def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
-def norm_fraction(values: Array, marked: Array) -> Array:
-    """The norm of the marked entries of the last axis over that of all, or 0 if they are 0."""
-    peak = abs(lax.stop_gradient(values)).max(-1, keepdims=True)
+def norm_fraction(values: Array, marked: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """The norm of the marked entries along `axis` over that of all, or 0 if they are 0."""
+    peak = abs(lax.stop_gradient(values)).max(axis, keepdims=True)
     energy = squared(values / jnp.where(peak == 0, 1, peak))
-    part = (energy * marked).sum(-1)
-    total = energy.sum(-1)
+    part = (energy * marked).sum(axis)
+    total = energy.sum(axis)
     # The inner selections keep √0 and 0/0 out of the gradient.
     none = part == 0
     return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, part) / jnp.where(none, 1, total)))

@@ -33,6 +33,13 @@ def lowest(matrix: Array, potential: Array, least: Array, count: int) -> tuple[A
     return _pairs(count, matrix, potential, spectrum)
 
 
+def every(matrix: Array, potential: Array) -> tuple[Array, Array]:
+    """All eigenvalues, ascending, and their vectors, for a matrix with no negative eigenvalue."""
+    vectors, inverses, shift, unit = _spectrum(matrix, potential, jnp.zeros((), potential.dtype))
+    values = shift + unit / jnp.maximum(inverses, epsilon(unit.dtype) * inverses[0])
+    return jnp.maximum(values, potential.min()), vectors
+
+
 def _spectrum(matrix: Array, potential: Array, least: Array) -> _Spectrum:
     sizes = diagonal(matrix).real - least
     bottom = potential.min()

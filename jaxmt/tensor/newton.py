@@ -1,0 +1,230 @@
+"""Newton's method for a collocated equation, with each step solved by GMRES."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmt.arguments.accuracy import tolerable
+from jaxmt.backend.loops import while_loop
+from jaxmt.backend.tracing import without_derivatives
+from jaxmt.equations.grids import RESOLVED
+from jaxmt.kernels.arrays import epsilon, matmul, row_norms, scrambled_signs
+from jaxmt.kernels.krylov import Operator, gmres
+from jaxmt.kernels.powers import change
+from jaxmt.tensor import symmetries
+from jaxmt.tensor.collocation import Collocation, coefficients_of, parts
+from jaxmt.tensor.preconditioner import Preconditioner, preconditioner
+
+_LOOSEST = 1e-2  # The most of its residual that GMRES may leave in a step.
+_SHORTEST = 2**-8  # The line search halves a step down to this.
+
+# As on the line, a step along a soft direction may have to raise the residual. So once that is
+# below the first of these, a step up to the second is taken whatever it does.
+_NEAR = 1e-3
+_TRUSTED = 0.1
+
+
+def _norm(values: Array) -> Array:
+    return row_norms(values.ravel())[0]
+
+
+def _each_norm(values: Array) -> Array:
+    """That of each function, shaped to broadcast against the unknowns."""
+    norms = row_norms(values.swapaxes(0, 1).reshape(values.shape[1], -1))
+    return norms.reshape(-1, *[1] * (values.ndim - 2))
+
+
+class Model(NamedTuple):
+    """What a linear solve needs at an iterate. It works with changes relative to `units`.
+
+    Attributes:
+        preconditioner: An approximate inverse of the Jacobian.
+        units: The magnitude of each function.
+        slides: The directions that no step takes, as orthonormal rows or zeros.
+    """
+
+    preconditioner: Preconditioner
+    units: Array
+    slides: Array
+
+    def without_slides(self, changes: Array) -> Array:
+        """The projection of a relative change."""
+        along = matmul(matmul(self.slides, changes.ravel()), self.slides)
+        return changes - along.reshape(changes.shape)
+
+    def implied(self, residual: Array) -> Array:
+        """About the relative change that would cause this residual, slides included."""
+        return self.preconditioner(residual) / self.units
+
+    def reduced(self, residual: Array) -> Array:
+        """The same without the slides."""
+        return self.without_slides(self.implied(residual))
+
+
+def _model(problem: Collocation, unknowns: Array, residual: Array) -> Model:
+    jet = problem.jet(unknowns)
+    coefficients = coefficients_of(problem.equation, problem.nodal.grid, jet)
+    inverse = preconditioner(problem, coefficients)
+    sizes = (abs(coefficients) * abs(jnp.stack(jet))[:, None]).sum((0, 2))
+
+    units = _each_norm(unknowns) + _each_norm(inverse(residual))
+    if len(sizes) > 1:
+        # A function whose sources cancel is only the others' rounding. So it is measured against
+        # what their terms could make of it.
+        signs = scrambled_signs(sizes.size, sizes.dtype).reshape(sizes.shape)
+        units += _each_norm(inverse(parts(signs * sizes * problem.nodal.root_weights + 0 * jet[0])))
+    units = jnp.where(units == 0, 1, units)
+    return Model(inverse, units, symmetries.slides(problem, unknowns, sizes, inverse.before**2, units))
+
+
+def _solved(model: Model, jacobian: Operator, target: Array, tolerance: Array | float) -> tuple[Array, Array]:
+    """The relative change whose `reduced` residual is the target, and the fraction left of that."""
+    return gmres(lambda step: model.reduced(jacobian(step * model.units)), target, tolerance)
+
+
+def remaining_error(problem: Collocation, unknowns: Array) -> tuple[Array, Model]:
+    """The largest relative L² change of any function in one more step, and the model for that."""
+    residual, jacobian = jax.linearize(problem.residual, unknowns)
+    model = _model(problem, unknowns, residual)
+    target = model.reduced(residual)
+    step, left = _solved(model, jacobian, target, _LOOSEST)
+    # What a stalled solve leaves counts too.
+    return _each_norm(step).max() + left * _norm(target), model
+
+
+class Outcome(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        unknowns: The iterate.
+        size: The norm of its `reduced` residual.
+        push: That of the rest of its residual, which lies along the slides.
+        vanished: Whether it has fallen from a start that was not 0 to the solution u = 0.
+        taken: The number of steps.
+        done: Whether to stop.
+    """
+
+    unknowns: Array
+    size: Array
+    push: Array
+    vanished: Array
+    taken: Array
+    done: Array
+
+    @property
+    def solved(self) -> Array:
+        """Whether it is a solution. A soliton that something pushes along is none."""
+        is_small = self.size <= math.sqrt(epsilon(self.size.dtype))
+        return (is_small & (self.push <= RESOLVED)) | self.vanished
+
+
+def _line_search(merit: Callable[[Array], Array], size: Array, trusted: Array) -> Array:
+    """The first of the lengths 1, ½, … that lowers the residual or is trusted, or else 0."""
+
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        length, is_going = state
+        found = merit(length)
+        is_good = (found < (1 - length / 100) * size) | ((length <= trusted) & (found < jnp.inf))
+        shorter = jnp.where(length > _SHORTEST, length / 2, 0)
+        is_going &= ~is_good
+        return jnp.where(is_going, shorter, length), is_going & (shorter > 0)
+
+    return while_loop(lambda state: state[1], halve, (jnp.ones_like(size), jnp.array(True)))[0]
+
+
+def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> Outcome:
+    """Measure the iterate, and step unless it is final. `first` is the norm of the start."""
+    eps = epsilon(first.dtype)
+    residual, jacobian = jax.linearize(problem.residual, state.unknowns)
+    model = _model(problem, state.unknowns, residual)
+    implied = model.implied(residual)
+    target = -model.without_slides(implied)
+    size = _norm(target)
+
+    # The equation's own rounding may be above eps, and then the residual ceases to shrink.
+    has_settled = (size <= 4 * eps) | ((size <= math.sqrt(eps)) & (2 * size > state.size))
+    is_final = has_settled | (state.taken >= steps) | ~jnp.isfinite(size) | state.done
+
+    # The forcing term of Eisenstat and Walker (1996), SIAM J. Sci. Comput. 17, 16.
+    forcing = jnp.where(state.taken > 0, jnp.minimum((size / state.size) ** 2, _LOOSEST), _LOOSEST)
+    forcing = jnp.maximum(jnp.where(state.taken + 1 < steps, forcing, 0), eps / size)
+    step, _ = _solved(model, jacobian, jnp.where(is_final, 0, target), forcing)
+
+    def merit(length: Array) -> Array:
+        return _norm(model.reduced(problem.residual(state.unknowns + length * step * model.units)))
+
+    trusted = jnp.where(size <= _NEAR, _TRUSTED / _norm(step), 0)
+    length = jnp.where(is_final, 0, _line_search(merit, size, jnp.where(is_final, 1, trusted)))
+    moved = state.unknowns + jnp.where(length > 0, length * step * model.units, 0)
+    moved *= jnp.where(jnp.isfinite(residual).all(), 1, jnp.nan)
+
+    # Newton's method nears 0 faster and faster, but a small solution at a steady rate.
+    now = _norm(moved)
+    vanished = (now < eps**0.75 * first) & (10 * now < _norm(state.unknowns))
+    vanished &= ~problem.residual(0 * moved).any()
+    done = (length == 0) | vanished
+    return Outcome(moved, size, _norm(implied + target), vanished, state.taken + 1, done)
+
+
+def _iterate(problem: Collocation, start: Array, steps: int) -> Outcome:
+    # This adds 0, but gives a shared start any `vmap` axis that the equation has.
+    start = start + change(problem.residual(start))
+    first = _norm(start)
+
+    def advance(state: Outcome) -> Outcome:
+        new = _advance(problem, first, steps, state)
+        return jax.tree.map(lambda old, value: jnp.where(state.done, old, value), state, new)
+
+    unknown = jnp.full_like(first, jnp.inf)
+    no = jnp.array(False)
+    initial = Outcome(start, unknown, unknown, no, jnp.zeros((), jnp.int32), no)
+    return while_loop(lambda state: ~state.done, advance, initial)
+
+
+def _inverse(model: Model, jacobian: Operator, residual: Array) -> Array:
+    """The change with no slide that causes this residual, as a linear map with a transpose."""
+    tolerance = epsilon(residual.dtype) ** 0.85
+
+    def unless_stalled(solution: Array, left: Array) -> Array:
+        """As for any singular matrix, a system that GMRES cannot solve gives NaN."""
+        return jnp.where(left <= tolerable(left.dtype), solution, jnp.nan)
+
+    def solve(jacobian: Operator, residual: Array) -> Array:
+        step = unless_stalled(*_solved(model, jacobian, model.reduced(residual), tolerance))
+        return step * model.units
+
+    def solve_transposed(transposed: Operator, changes: Array) -> Array:
+        pull_back = jax.vjp(model.reduced, changes)[1]
+
+        def operator(weights: Array) -> Array:
+            return model.without_slides(transposed(pull_back(weights)[0]) * model.units)
+
+        target = model.without_slides(changes * model.units)
+        return pull_back(unless_stalled(*gmres(operator, target, tolerance)))[0]
+
+    return lax.custom_linear_solve(jacobian, residual, solve, solve_transposed)
+
+
+def newton(problem: Collocation, start: Array, steps: int) -> Outcome:
+    """The iteration's outcome, whose unknowns have the derivatives that the equation implies.
+
+    Along a slide, the function stays where it is, even if the nodes move.
+    """
+    outcome = without_derivatives(lambda: _iterate(problem, start, steps))
+    found = outcome.unknowns
+
+    def invert(jacobian: Operator, residual: Array) -> Array:
+        model = without_derivatives(lambda: _model(problem, found, problem.residual(found)))
+        return _inverse(model, jacobian, residual)
+
+    still = change(problem.same_function(found))
+
+    def residual(rest: Array) -> Array:
+        return problem.residual(rest + still)
+
+    unknowns = lax.custom_root(residual, found, lambda _, known: known, invert) + still
+    return outcome._replace(unknowns=unknowns)
