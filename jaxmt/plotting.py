@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 2001
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    """These axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:
@@ -36,15 +37,20 @@ def _rows(basis: Basis, coeffs: Data) -> np.ndarray:
     return np.asarray(coefficients(basis, coeffs, -1)).reshape(-1, basis.size)
 
 
-def _window(basis: Basis, rows: np.ndarray) -> np.ndarray:
-    """Points across the range where the functions reach 2% of their largest value."""
-    x = basis.cast(basis.dtype).survey_points()
-    height = np.nan_to_num(abs(np.asarray(evaluate(basis, rows, x)))).max(0, initial=0)
+def visible_range(x: np.ndarray, height: np.ndarray) -> tuple[float, float]:
+    """The range where the height reaches 2% of its largest value, with a margin."""
     visible = np.flatnonzero(height >= 0.02 * height.max())
     low = x[max(visible[0] - 1, 0)]
     high = x[min(visible[-1] + 1, len(x) - 1)]
     margin = (high - low) / 5
-    return np.linspace(low - margin, high + margin, _CURVE_POINTS)
+    return low - margin, high + margin
+
+
+def _window(basis: Basis, rows: np.ndarray) -> np.ndarray:
+    """Points across the range where the functions are visibly not zero."""
+    x = basis.cast(basis.dtype).survey_points()
+    height = np.nan_to_num(abs(np.asarray(evaluate(basis, rows, x)))).max(0, initial=0)
+    return np.linspace(*visible_range(x, height), _CURVE_POINTS)
 
 
 def _draw(ax: "Axes", x: np.ndarray, rows: np.ndarray, **style: Any) -> list[Any]:
@@ -124,7 +130,7 @@ def _plot_fit(result: Fit, ax: "Axes | None", x: Data | None, y: Data | None) ->
     def model(x: np.ndarray) -> np.ndarray:
         return np.moveaxis(np.asarray(result.predict(x)), result.axis, -1).reshape(-1, len(x))
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     lower = _below(ax)
     colours = _draw(ax, fine, model(fine), zorder=3)
     _draw_dots(ax, points, values, colours)
@@ -181,7 +187,7 @@ def plot(
         raise TypeError("Call `plot(basis, coeffs)`, or `plot(result)` for a `Fit` and its data.")
     rows = _rows(basis, coeffs)
     x = _window(basis, rows) if x is None else np.asarray(x).ravel()
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     _draw(ax, x, np.asarray(evaluate(basis, rows, x)))
     ax.set(xlabel="x", ylabel=ax.get_ylabel() or "f(x)")
     return ax
@@ -204,7 +210,7 @@ def plot_coefficients(basis: Basis, coeffs: Data, ax: "Axes | None" = None) -> "
     'log'
     """
     sizes = abs(_rows(basis, coeffs))
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.semilogy(indices(basis), np.where(sizes > 0, sizes, np.nan).T, ".", markersize=3)
     ax.set(xlabel="n", ylabel="|coefficient|")
     return ax

@@ -224,7 +224,7 @@ def require_method(basis: Basis, method: Any) -> None:
 
 
 def whole_derivative(basis: Basis, coeffs: Array, order: int) -> tuple[Basis, Array]:
-    """A derivative with nothing cut off. Each order reaches one mode further, so the basis grows."""
+    """A derivative with nothing cut off, in a basis that is one mode wider for each order."""
     if not order:
         return basis, coeffs
     wide, coeffs = basis.resize(coeffs, basis.widened(order).size)

@@ -15,7 +15,7 @@ from jaxmt.backend.shards import left_to_xla
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.diagnose.convergence import is_blurred
 from jaxmt.fitting.diagnose.off_data import check_expansion
-from jaxmt.fitting.minimise.expansion.design import by_row
+from jaxmt.fitting.minimise.expansion.design import Functions, by_row
 from jaxmt.fitting.minimise.expansion.evidence import choose_ridge
 from jaxmt.fitting.minimise.expansion.solvers import solve
 from jaxmt.fitting.prepare.arguments import check_samples
@@ -62,15 +62,17 @@ def least_squares(
     0.2
     """
     data, x_rounding = check_samples(basis, x, y, weights, smoothing, axis)
-    coeffs = _least_squares(basis, padded(data) if is_concrete(basis, data) else data, axis)
+    coeffs = solve_checked(basis, padded(data) if is_concrete(basis, data) else data, axis)
     is_blurred(basis, x_rounding)
     check_expansion(basis, coeffs, data.observations, axis)
     return coeffs
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
-    def with_fixed_penalty(basis: Basis, data: Samples) -> Array:
+def solve_checked(basis: Functions, data: Samples, axis: int) -> Array:
+    """The coefficients, along `axis`, for data that have been checked."""
+
+    def with_fixed_penalty(basis: Functions, data: Samples) -> Array:
         no_y: Any = None
         problem = basis.cast(data.x.dtype), data._replace(y=no_y)
         return jnp.moveaxis(as_linear(_solve_for, problem, data.y), -1, axis)
@@ -78,7 +80,7 @@ def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
     # Only the choice of a ridge needs automatic mesh axes. With those, the members of a `vmap`
     # cannot take gradients of their own.
     @left_to_xla
-    def with_chosen_penalty(basis: Basis, data: Samples) -> Array:
+    def with_chosen_penalty(basis: Functions, data: Samples) -> Array:
         basis = basis.cast(data.x.dtype)
         data = masked(data)
         data = data._replace(ridge=choose_ridge(basis, data).ridge)
@@ -89,7 +91,7 @@ def _least_squares(basis: Basis, data: Samples, axis: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _solve_for(problem: tuple[Basis, Samples], y: Array, transposed: bool) -> Array:
+def _solve_for(problem: tuple[Functions, Samples], y: Array, transposed: bool) -> Array:
     basis, data = problem
     if transposed:
         # The data of a large problem decide its method. A transpose has no data, so it takes the

@@ -12,7 +12,7 @@ from jaxmt.arguments.conversion import Data, describe, integer, is_concrete
 from jaxmt.backend.loops import extent
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import left_to_xla
-from jaxmt.bases.basis import AnyBasis, Basis
+from jaxmt.bases.basis import AnyBasis, Basis, holds_bases
 from jaxmt.fitting.diagnose.convergence import has_converged, is_blurred
 from jaxmt.fitting.diagnose.of_fit import warn_of_fit
 from jaxmt.fitting.finish.assemble import assemble
@@ -107,6 +107,12 @@ def fit(
     >>> print(f"{result.basis.lam:.2f}", result.converged)
     1580.00+2.00j True
     """
+    if holds_bases(basis):
+        raise TypeError(
+            "`fit` takes one basis, and not a tuple. To learn λ in several dimensions, call "
+            "`least_squares` inside a training loop, and differentiate its residual. To fit along "
+            "one `axis` of the data, pass that axis's basis."
+        )
     data, x_rounding = check_samples(basis, x, y, weights, smoothing, axis, sigma)
     require_one_row(errors, data)
     options = Options(

@@ -92,13 +92,22 @@ def _cycle(operator: Operator, residual: Array, tolerance: Array) -> tuple[Array
 
     def step(state: _Arnoldi) -> _Arnoldi:
         new = _extended(operator, state)
-        small = [(getattr(new, n), getattr(state, n)) for n in ("rotation", "triangle", "length")]
-        return _Arnoldi(new.vectors, *(jnp.where(is_going(state), *p) for p in small), new.taken)
+        # A member of a `vmap` that has finished may take more vectors, which get no weight.
+        return new._replace(
+            rotation=jnp.where(is_going(state), new.rotation, state.rotation),
+            triangle=jnp.where(is_going(state), new.triangle, state.triangle),
+            length=jnp.where(is_going(state), new.length, state.length),
+        )
 
     zero = jnp.zeros((), jnp.int32)
-    vectors = jnp.pad(quotient(residual, norm)[None], [(0, most), (0, 0)])
-    identities = (jnp.eye(size, dtype=norm.dtype) for size in (most + 1, most))
-    state = while_loop(is_going, step, _Arnoldi(vectors, *identities, zero, zero))
+    start = _Arnoldi(
+        vectors=jnp.pad(quotient(residual, norm)[None], [(0, most), (0, 0)]),
+        rotation=jnp.eye(most + 1, dtype=norm.dtype),
+        triangle=jnp.eye(most, dtype=norm.dtype),
+        length=zero,
+        taken=zero,
+    )
+    state = while_loop(is_going, step, start)
 
     is_used = jnp.arange(most + 1, dtype=jnp.int32) < state.length
     target = jnp.where(is_used, norm * state.rotation[:, 0], 0)[:-1]

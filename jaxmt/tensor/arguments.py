@@ -180,7 +180,7 @@ def require_points(points: Sequence[Array]) -> tuple[int, ...]:
     return common_shape(**named)
 
 
-def as_grid(vectors: Sequence[Any]) -> Grid:
+def as_grid(vectors: Sequence[Any]) -> tuple[Any, ...]:
     """A vector for each axis, shaped to broadcast."""
     count = len(vectors)
     return tuple(

@@ -101,7 +101,7 @@ def _integrate(bases: Sequence[Integrable], coeffs: Array, axes: Axes) -> Array:
 
     # These agree unless one is infinite, and a principal value of rational functions never is.
     last = [k for k, basis in enumerate(bases) if not isinstance(basis, Rational)] or [0]
-    return times(functools.reduce(jnp.add, map(ending_with, last)), np.float32(1) / len(last))
+    return functools.reduce(jnp.add, (ending_with(k) for k in last)) / len(last)
 
 
 def _check(bases: Sequence[Integrable], coeffs: Array, axes: Axes) -> None:
@@ -121,9 +121,9 @@ def _check(bases: Sequence[Integrable], coeffs: Array, axes: Axes) -> None:
 
 @jax.jit
 def _is_unsettled(bases: Sequence[Integrable], field: Array) -> Array:
-    """Whether a series looks resolved, although the outer half of its modes adds to the integral.
+    """Whether a series looks resolved, although the outer quarter of its modes adds to the integral.
 
-    A series whose integral diverges like a logarithm gains as much from each doubling of the sizes.
+    A series whose integral diverges like a logarithm gains a fixed amount from those, at any size.
     """
     bases = cast_all(bases, field.dtype)
     own = arguments.last_axes(bases)

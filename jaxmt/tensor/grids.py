@@ -58,6 +58,14 @@ class Nodal(NamedTuple):
         """The factors from values to nodal values."""
         return axiswise.outer([w**0.5 for w in self.weights])
 
+    @property
+    def corners(self) -> np.ndarray:
+        """Marks the nodes that are among the outermost third along more than one axis."""
+        places = [(np.arange(len(w)) + 0.5) / len(w) for w in self.weights]
+        return (
+            sum(arguments.as_grid([abs(place - 0.5) > 1 / 3 for place in places]), np.zeros(())) > 1
+        )
+
     def from_coefficients(self, coeffs: Array) -> Array:
         """Coefficients to nodal values."""
         return axiswise.contract(coeffs, self.unitaries)

@@ -162,7 +162,7 @@ def _ties(energies: Array) -> Array:
 
 def _wanted(count: int, energies: Array) -> Array:
     """The first so many levels, and any that tie with the last of those."""
-    return (np.arange(len(energies)) < count) | _ties(energies)[count - 1]
+    return _ties(energies)[count - 1] | (np.arange(len(energies)) < count)
 
 
 def _iterate(hamiltonian: Hamiltonian, count: int) -> _Found:

@@ -89,7 +89,6 @@ def apply_symbol(basis: Bases, coeffs: Data, symbol: Callable[..., Any], axis: A
 
 @functools.partial(jax.jit, static_argnums=2)
 def _apply(linear: Multiplier, field: Array, axes: Axes) -> Array:
-    one_entry = ..., *[0] * len(axes)
     batches = {"the batch of coeffs": field, "that of the symbol": linear.rates}
-    common_shape(**{name: np.broadcast_to(0, a.shape)[one_entry] for name, a in batches.items()})
+    common_shape(**{name: np.empty(a.shape[: -len(axes)]) for name, a in batches.items()})
     return arguments.from_last(sharded_like(linear(field), field), axes)

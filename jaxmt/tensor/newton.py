@@ -12,7 +12,7 @@ from jaxmt.arguments.accuracy import tolerable
 from jaxmt.backend.loops import while_loop
 from jaxmt.backend.tracing import without_derivatives
 from jaxmt.equations.grids import RESOLVED
-from jaxmt.kernels.arrays import epsilon, matmul, row_norms, scrambled_signs
+from jaxmt.kernels.arrays import epsilon, matmul, quotient, row_norms, scrambled_signs
 from jaxmt.kernels.krylov import Operator, gmres
 from jaxmt.kernels.powers import change
 from jaxmt.tensor import symmetries
@@ -20,12 +20,15 @@ from jaxmt.tensor.collocation import Collocation, coefficients_of, parts
 from jaxmt.tensor.preconditioner import Preconditioner, preconditioner
 
 _LOOSEST = 1e-2  # The most of its residual that GMRES may leave in a step.
+_STALLED = 0.5  # If it leaves more than this, the iteration gives up.
 _SHORTEST = 2**-8  # The line search halves a step down to this.
 
-# As on the line, a step along a soft direction may have to raise the residual. So once that is
-# below the first of these, a step up to the second is taken whatever it does.
+# A soliton in a weak trap lies in a curved valley, where any useful step raises the residual. So
+# once that is below the first of these, a step up to the second is taken whatever it does. For the
+# next few steps the soliton is held in place, since its error would hide the trap's stiffness.
 _NEAR = 1e-3
-_TRUSTED = 0.1
+_TRUSTED = 0.2
+_HELD_STEPS = 2
 
 
 def _norm(values: Array) -> Array:
@@ -65,7 +68,9 @@ class Model(NamedTuple):
         return self.without_slides(self.implied(residual))
 
 
-def _model(problem: Collocation, unknowns: Array, residual: Array) -> Model:
+def _model(
+    problem: Collocation, unknowns: Array, residual: Array, is_held: Array | bool = False
+) -> Model:
     jet = problem.jet(unknowns)
     coefficients = coefficients_of(problem.equation, problem.nodal.grid, jet)
     inverse = preconditioner(problem, coefficients)
@@ -78,22 +83,35 @@ def _model(problem: Collocation, unknowns: Array, residual: Array) -> Model:
         signs = scrambled_signs(sizes.size, sizes.dtype).reshape(sizes.shape)
         units += _each_norm(inverse(parts(signs * sizes * problem.nodal.root_weights + 0 * jet[0])))
     units = jnp.where(units == 0, 1, units)
-    return Model(inverse, units, symmetries.slides(problem, unknowns, sizes, inverse.before**2, units))
+    slides = symmetries.slides(problem, unknowns, sizes, inverse.damping, units, is_held)
+    return Model(inverse, units, slides)
 
 
-def _solved(model: Model, jacobian: Operator, target: Array, tolerance: Array | float) -> tuple[Array, Array]:
+def _solved(
+    model: Model, jacobian: Operator, target: Array, tolerance: Array | float
+) -> tuple[Array, Array]:
     """The relative change whose `reduced` residual is the target, and the fraction left of that."""
     return gmres(lambda step: model.reduced(jacobian(step * model.units)), target, tolerance)
 
 
 def remaining_error(problem: Collocation, unknowns: Array) -> tuple[Array, Model]:
-    """The largest relative L² change of any function in one more step, and the model for that."""
+    """The largest relative change of any function in one more step, and the model for that."""
     residual, jacobian = jax.linearize(problem.residual, unknowns)
     model = _model(problem, unknowns, residual)
     target = model.reduced(residual)
     step, left = _solved(model, jacobian, target, _LOOSEST)
+
+    # Along each axis the nodes reach far out, but the functions are products, which cannot follow
+    # a radial tail into the corners. In L², the huge area there would outweigh an error of 1e-6.
+    corners = problem.nodal.corners
+    in_norm = _each_norm(jnp.where(corners, 0, step)).max()
+    heights = abs(unknowns / model.units) + abs(step)
+    weights = problem.nodal.root_weights
+    in_corners = quotient(
+        jnp.where(corners, abs(step) / weights, 0).max(), (heights / weights).max()
+    )
     # What a stalled solve leaves counts too.
-    return _each_norm(step).max() + left * _norm(target), model
+    return jnp.maximum(in_norm, in_corners) + left * _norm(target), model
 
 
 class Outcome(NamedTuple):
@@ -103,7 +121,9 @@ class Outcome(NamedTuple):
         unknowns: The iterate.
         size: The norm of its `reduced` residual.
         push: That of the rest of its residual, which lies along the slides.
+        stride: The relative length of the last step.
         vanished: Whether it has fallen from a start that was not 0 to the solution u = 0.
+        held: For how many more steps it is held in place.
         taken: The number of steps.
         done: Whether to stop.
     """
@@ -111,7 +131,9 @@ class Outcome(NamedTuple):
     unknowns: Array
     size: Array
     push: Array
+    stride: Array
     vanished: Array
+    held: Array
     taken: Array
     done: Array
 
@@ -140,19 +162,21 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
     """Measure the iterate, and step unless it is final. `first` is the norm of the start."""
     eps = epsilon(first.dtype)
     residual, jacobian = jax.linearize(problem.residual, state.unknowns)
-    model = _model(problem, state.unknowns, residual)
+    is_held = (state.held > 0) & (state.taken < steps)
+    model = _model(problem, state.unknowns, residual, is_held)
     implied = model.implied(residual)
     target = -model.without_slides(implied)
     size = _norm(target)
 
     # The equation's own rounding may be above eps, and then the residual ceases to shrink.
-    has_settled = (size <= 4 * eps) | ((size <= math.sqrt(eps)) & (2 * size > state.size))
-    is_final = has_settled | (state.taken >= steps) | ~jnp.isfinite(size) | state.done
+    has_stalled = (jnp.maximum(size, state.stride) <= math.sqrt(eps)) & (2 * size > state.size)
+    has_settled = (size <= 4 * eps) | has_stalled
+    is_final = (has_settled & ~is_held) | (state.taken >= steps) | ~jnp.isfinite(size) | state.done
 
     # The forcing term of Eisenstat and Walker (1996), SIAM J. Sci. Comput. 17, 16.
     forcing = jnp.where(state.taken > 0, jnp.minimum((size / state.size) ** 2, _LOOSEST), _LOOSEST)
     forcing = jnp.maximum(jnp.where(state.taken + 1 < steps, forcing, 0), eps / size)
-    step, _ = _solved(model, jacobian, jnp.where(is_final, 0, target), forcing)
+    step, left = _solved(model, jacobian, jnp.where(is_final, 0, target), forcing)
 
     def merit(length: Array) -> Array:
         return _norm(model.reduced(problem.residual(state.unknowns + length * step * model.units)))
@@ -166,8 +190,18 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
     now = _norm(moved)
     vanished = (now < eps**0.75 * first) & (10 * now < _norm(state.unknowns))
     vanished &= ~problem.residual(0 * moved).any()
-    done = (length == 0) | vanished
-    return Outcome(moved, size, _norm(implied + target), vanished, state.taken + 1, done)
+    is_stuck = ((length == 0) | (left > _STALLED)) & ~is_held
+    is_in_valley = (length < 1) & (length <= trusted) & ~is_held
+    return Outcome(
+        unknowns=moved,
+        size=jnp.where(is_held, state.size, size),
+        push=_norm(implied + target),
+        stride=length * _norm(step),
+        vanished=vanished,
+        held=jnp.where(is_in_valley, _HELD_STEPS, jnp.maximum(state.held - 1, 0)),
+        taken=state.taken + 1,
+        done=is_final | is_stuck | vanished,
+    )
 
 
 def _iterate(problem: Collocation, start: Array, steps: int) -> Outcome:
@@ -181,7 +215,8 @@ def _iterate(problem: Collocation, start: Array, steps: int) -> Outcome:
 
     unknown = jnp.full_like(first, jnp.inf)
     no = jnp.array(False)
-    initial = Outcome(start, unknown, unknown, no, jnp.zeros((), jnp.int32), no)
+    zero = jnp.zeros((), jnp.int32)
+    initial = Outcome(start, unknown, unknown, unknown, no, zero, zero, no)
     return while_loop(lambda state: ~state.done, advance, initial)
 
 

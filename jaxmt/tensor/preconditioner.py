@@ -1,13 +1,13 @@
-"""An approximate inverse of a linearised equation: S·C⁻¹·R.
+"""An approximate inverse of a linearised equation: C⁻¹·R.
 
-C has constant coefficients, and so is a small matrix at each frequency. The diagonal scalings R and
-S make up for coefficients that grow far beyond those constants.
+C has constant coefficients, and so is a small matrix at each frequency. The diagonal R scales down
+the residual where the true coefficients have grown far beyond those constants.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,34 +22,34 @@ _SAMPLES = 12  # along each axis, for a median
 
 
 class Constants(NamedTuple):
-    """The coefficients of C, and what is needed to compare others with them.
+    """Typical coefficients of the equation.
 
     Attributes:
-        values: Of shape (terms, equations, functions).
-        symbol: A typical size of the symbol, as a diagonal matrix.
+        values: Those of C, of the shape (terms, equations, functions).
+        symbol: The size of the symbol, as a diagonal matrix.
+        diffusivity: For each equation, the size of the coefficients of its second derivatives.
         rows: For each equation, a factor that undoes its units.
         columns: The same for each function.
     """
 
     values: Array
     symbol: Array
+    diffusivity: Array
     rows: Array
     columns: Array
 
 
 class Preconditioner(NamedTuple):
-    """R, C⁻¹ of the shape (functions, equations, *frequencies), S, and what they came from."""
+    """R, C⁻¹ of the shape (functions, equations, *frequencies), and what they came from."""
 
-    before: Array
+    damping: Array
     inverse: Array
-    after: Array
     transform: Transform
     constants: Constants
 
     def __call__(self, residual: Array) -> Array:
-        amplitudes = self.transform.analyze(times(joined(residual), self.before))
-        solved = times(self.inverse, amplitudes).sum(1)
-        return parts(times(self.transform.synthesize(solved), self.after))
+        amplitudes = self.transform.analyze(times(joined(residual), self.damping))
+        return parts(self.transform.synthesize(times(self.inverse, amplitudes).sum(1)))
 
 
 def _median(samples: Array) -> Array:
@@ -60,72 +60,81 @@ def _median(samples: Array) -> Array:
 
 def _sampled(fields: Array, dimensions: int) -> tuple[Array, np.ndarray]:
     """Fields on a coarse grid, flattened, and which of its points lie in the middle half."""
-    strides = [-(-size // _SAMPLES) for size in fields.shape[-dimensions:]]
-    cuts = [slice(stride // 2, None, stride) for stride in strides]
-    offsets = [(np.arange(n)[cut] + 0.5) / n - 0.5 for n, cut in zip(fields.shape[-dimensions:], cuts, strict=True)]
-    distances = functools.reduce(np.maximum, map(abs, arguments.as_grid(offsets))).ravel()
-    coarse = fields[..., *cuts]
-    return coarse.reshape(*fields.shape[:-dimensions], -1), distances <= max(0.25, distances.min())
+    cuts, offsets = [], []
+    for size in fields.shape[-dimensions:]:
+        stride = math.ceil(size / _SAMPLES)
+        cuts.append(slice(stride // 2, None, stride))
+        offsets.append(abs((np.arange(size)[cuts[-1]] + 0.5) / size - 0.5))
+    distances = functools.reduce(np.maximum, arguments.as_grid(offsets)).ravel()
+    coarse = fields[..., *cuts].reshape(*fields.shape[:-dimensions], -1)
+    return coarse, distances <= max(0.25, distances.min())
 
 
-def _diagonal(terms: Sequence[Term], spacings: Sequence[Array], sizes: Array) -> Array:
-    """About how large the diagonal of an operator is, whose coefficients have these sizes."""
-    scales = (math.prod(1 / spacings[k] for k in term) for term in terms)
-    return functools.reduce(jnp.add, (size * scale for size, scale in zip(sizes, scales, strict=True)))
+def _per_point(matrix: Any, dimensions: int) -> Array:
+    return matrix.reshape(*matrix.shape, *[1] * dimensions)
 
 
 def _inverse_or_one(values: Array) -> Array:
     return 1 / jnp.where(values > 0, values, 1)
 
 
+def _down_to(wanted: Array, found: Array) -> Array:
+    """The factor up to 1 that brings one size down to another. It is 1 if that other is 0."""
+    return jnp.where((found > wanted) & (wanted > 0), quotient(wanted, found), 1)
+
+
+def _diagonal(terms: Sequence[Term], spacings: Sequence[Array], sizes: Array) -> Array:
+    """About how large the diagonal of an operator is, whose coefficients have these sizes."""
+    steepness = (math.prod(1 / spacings[k] for k in term) for term in terms)
+    return functools.reduce(jnp.add, map(jnp.multiply, sizes, steepness))
+
+
+def _diffusivity(terms: Sequence[Term], columns: Array, coefficients: Array) -> Array:
+    is_second = np.array([len(term) == 2 for term in terms])
+    sizes = abs(coefficients[is_second]).sum(0)
+    return (sizes * _per_point(columns, sizes.ndim - 2)).sum(1)
+
+
 def _constants(problem: Collocation, coefficients: Array) -> Constants:
     dimensions = len(problem.nodal.grid)
     samples, is_inner = _sampled(coefficients, dimensions)
+    symbol = jnp.zeros_like(samples[0, ..., 0].real)
+    if problem.rates is not None:
+        symbol = jnp.diag(_median(abs(_sampled(problem.rates, dimensions)[0])))
+    spacings = [weights.min() for weights in problem.nodal.weights]
+    sizes = _diagonal(problem.terms, spacings, abs(samples[..., is_inner]).mean(-1)) + symbol
+    columns = _inverse_or_one((_inverse_or_one(sizes.max(1, keepdims=True)) * sizes).max(0))
+    rows = _inverse_or_one((sizes * columns).max(1))
+
+    # C stands for the equation after it is divided by any growth of its diffusivity.
+    local = _diffusivity(problem.terms, columns, samples)
+    diffusivity = _median(local[..., is_inner])
+    samples *= _down_to(diffusivity[:, None], local)[:, None]
     inner = samples[..., is_inner]
     values = _median(inner)
     if not is_inner.all():
         # Far out, only the coefficient of u matters. With its value there, the equation differs
         # from C only locally, which costs GMRES few steps. If it grows, its sign alone is taken.
         far = _median(samples[0][..., ~is_inner])
-        values = values.at[0].set(far * jnp.minimum(quotient(_median(abs(inner[0])), abs(far)), 1))
-
-    symbol = jnp.zeros_like(values[0].real)
-    if problem.rates is not None:
-        symbol = jnp.diag(_median(abs(_sampled(problem.rates, dimensions)[0])))
-    spacings = [weights.min() for weights in problem.nodal.weights]
-    sizes = _diagonal(problem.terms, spacings, _median(abs(inner))) + symbol
-    rows = _inverse_or_one(sizes.max(1))
-    columns = _inverse_or_one((rows[:, None] * sizes).max(0))
-    return Constants(values, symbol, _inverse_or_one((sizes * columns).max(1)), columns)
+        values = values.at[0].set(far * _down_to(_median(abs(inner[0])), abs(far)))
+    return Constants(values, symbol, diffusivity, rows, columns)
 
 
-def _per_point(matrix: Array, dimensions: int) -> Array:
-    return matrix.reshape(*matrix.shape, *[1] * dimensions)
-
-
-def scalings(
+def damping(
     constants: Constants, terms: Sequence[Term], spacings: Sequence[Array], coefficients: Array
-) -> tuple[Array, Array]:
-    """R and S, on a grid with these spacings. They bring the operator's diagonal down to C's."""
-    expanded = functools.partial(_per_point, dimensions=len(spacings))
-    units = expanded(constants.rows[:, None] * constants.columns)
-    actual, constant = (
-        (_diagonal(terms, spacings, abs(sizes)) + expanded(constants.symbol)) * units
-        for sizes in (coefficients, expanded(constants.values))
-    )
-
-    def root_ratio(axis: int) -> Array:
-        wanted, found = constant.sum(axis), actual.sum(axis)
-        return jnp.where((found > wanted) & (wanted > 0), quotient(wanted, found), 1) ** 0.5
-
-    return root_ratio(1), root_ratio(0)
+) -> Array:
+    """R, for these spacings. It brings the diffusivity, and then the diagonal, down to C's."""
+    values, symbol, diffusivity, _, columns = (_per_point(a, len(spacings)) for a in constants)
+    first = _down_to(diffusivity, _diffusivity(terms, constants.columns, coefficients))
+    actual = ((_diagonal(terms, spacings, abs(coefficients)) + symbol) * columns).sum(1)
+    constant = ((_diagonal(terms, spacings, abs(values)) + symbol) * columns).sum(1)
+    return first * _down_to(constant, first * actual)
 
 
 def _inverted(matrices: Array) -> Array:
     """The inverses over the first two axes, by Gauss–Jordan elimination with partial pivoting.
 
-    The rows should be of order 1 or less. A pivot that has cancelled is raised, since any invertible
-    matrix will do.
+    A pivot that has cancelled is replaced, since a preconditioner need only be invertible.
     """
     count = len(matrices)
     peaks = _inverse_or_one(abs(matrices).max(1, keepdims=True))
@@ -158,5 +167,5 @@ def preconditioner(problem: Collocation, coefficients: Array) -> Preconditioner:
     inverse = columns[:, None] * _inverted(rows[:, None] * matrices * columns) * rows
 
     spacings = arguments.as_grid(problem.nodal.weights)
-    before, after = scalings(constants, problem.terms, spacings, coefficients)
-    return Preconditioner(before, inverse, after, problem.transform, constants)
+    scaling = damping(constants, problem.terms, spacings, coefficients)
+    return Preconditioner(scaling, inverse, problem.transform, constants)

@@ -53,7 +53,9 @@ def _from_finer_grid(
     if not checked:
         return axiswise.each_axis(on_rows, list(zip(bases, fine, strict=True)), values), None
     wide = axiswise.to_coefficients(fine, values)
-    is_kept = axiswise.outer([products.kept_of(a, b.size) for a, b in zip(bases, fine, strict=True)])
+    is_kept = axiswise.outer(
+        [products.kept_of(a, b.size) for a, b in zip(bases, fine, strict=True)]
+    )
     return axiswise.resized(fine, bases, wide), norm_fraction(wide, ~is_kept, last_axes(bases))
 
 
@@ -79,7 +81,10 @@ def multiply(basis: Bases, a: Data, b: Data, axis: Axis = -1) -> Array:
 def _multiply(
     bases: Refinables, a: Array, b: Array, axes: Axes, checked: bool
 ) -> tuple[Array, Array | None]:
-    factors = arguments.coefficients(bases, a, axes, "a"), arguments.coefficients(bases, b, axes, "b")
+    factors = (
+        arguments.coefficients(bases, a, axes, "a"),
+        arguments.coefficients(bases, b, axes, "b"),
+    )
     common_shape(a=a, b=b)
     bases = cast_all(bases, a.dtype)
     fine = [products.finer(basis, (3 * basis.size + 1) // 2) for basis in bases]

@@ -91,7 +91,9 @@ def warn_unless_resolved(
 
     Errors are relative to each field of `wanted`, or to that of `floor` where it is larger.
     """
-    unresolved = f"The result of `{operation}` is not resolved at the sizes {arguments.sizes(bases)}."
+    unresolved = (
+        f"The result of `{operation}` is not resolved at the sizes {arguments.sizes(bases)}."
+    )
     if probes is None or wanted is None:  # Large last coefficients are then the only sign.
         if all(basis.supports(Orthonormal) for basis in bases):
             warn_if(_tail(bases, result) > TOLERANCE, f"{unresolved} `resize` first.")
@@ -101,7 +103,9 @@ def warn_unless_resolved(
     found = probes.spectrum(result)
     is_valid = np.isfinite(found) & np.isfinite(wanted)
     with np.errstate(all="ignore"):
-        parts = [abs(np.where(is_valid, a, 0)).astype(float) for a in (found - wanted, wanted, floor)]
+        parts = [
+            abs(np.where(is_valid, a, 0)).astype(float) for a in (found - wanted, wanted, floor)
+        ]
         peak = np.maximum(parts[1], parts[2]).max(own, keepdims=True)
         error, size, least = ((quotient(a, peak) ** 2 * probes.volumes).sum(own) for a in parts)
         worst = np.sqrt(quotient(error, np.maximum(size, least))).max(initial=0)

@@ -70,7 +70,7 @@ def solve(
 
     larger = tuple(other_grid(each, 0.25) for each in given)
     own, other = (_frequencies(each, symbol, fields) for each in (given, larger))
-    allowed = True
+    allowed: Array | bool = True
     if symbol is not None and own.rates is not None:
         allowed = symmetries.allowed_by_symbol(symbol, Multiplier(own.rates, own.transform))
 
@@ -87,7 +87,9 @@ def solve(
 
     static = order, steps, first.shape
     data = bases, fields, own, other, allowed
-    result, solved, model = run_around(_solve, function, example, static, *data, differentiates=True)
+    result, solved, model = run_around(
+        _solve, function, example, static, *data, differentiates=True
+    )
     if not is_readable(result, solved, fields):
         return result
     if np.isnan(np.asarray(result.coeffs)).any():
@@ -103,7 +105,9 @@ def solve(
 
 
 @jax.jit
-def _in_one_precision(bases: Sequence[Refinable], start: Array) -> tuple[Sequence[Refinable], Array]:
+def _in_one_precision(
+    bases: Sequence[Refinable], start: Array
+) -> tuple[Sequence[Refinable], Array]:
     fields = arguments.coefficients(bases, start, arguments.last_axes(bases), "start")
     fields = bases[0].in_form(fields).reshape(-1, *arguments.sizes(bases))
     return arguments.cast_all(bases, start.dtype), fields
@@ -125,7 +129,9 @@ def _frequencies(bases: Bases, symbol: Callable[..., Any] | None, fields: Array)
             f"`symbol` must return one field, or one for each of the {len(fields)} functions in "
             f"`start`, but its leading axes are {leading}."
         )
-    return _Frequencies(transform, jnp.broadcast_to(rates, (len(fields), *rates.shape[-len(bases) :])))
+    return _Frequencies(
+        transform, jnp.broadcast_to(rates, (len(fields), *rates.shape[-len(bases) :]))
+    )
 
 
 def _at_a_point(

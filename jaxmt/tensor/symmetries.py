@@ -77,7 +77,7 @@ def _mixed(matrix: Any, entries: Sequence[Any]) -> list[Array]:
 
 
 def allowed_by_symbol(symbol: Callable[..., Any], linear: Multiplier) -> Array:
-    """For each generator, whether the symbol has that symmetry. It has a field for each function."""
+    """For each generator, whether a symbol with a field for each function has that symmetry."""
     xi = linear.transform.grid()
     rates = jax.lax.stop_gradient(linear.rates)
     sizes = abs(rates)
@@ -99,7 +99,7 @@ def allowed_by_symbol(symbol: Callable[..., Any], linear: Multiplier) -> Array:
 def _turned_jet(terms: Sequence[Term], jet: Sequence[Array], rotation: Array) -> list[Array]:
     """The jet of the rotated functions, at the rotated point."""
     u, *derivatives = as_arguments(terms, jet)
-    turned = {(): u}
+    turned: dict[Term, Array] = {(): u}
     if derivatives:
         turned |= {(i,): entry for i, entry in enumerate(_mixed(rotation, derivatives[0]))}
     if len(derivatives) == 2:
@@ -114,7 +114,11 @@ def _among_functions(matrix: Array, fields: Array) -> Array:
 
 
 def _are_symmetries(
-    problem: Collocation, generators: list[_Generator], jet: list[Array], sizes: Array, damping: Array
+    problem: Collocation,
+    generators: list[_Generator],
+    jet: list[Array],
+    sizes: Array,
+    damping: Array,
 ) -> Array:
     """Whether the equation at the moved jet is the moved equation, to the rounding of its terms."""
     grid: Grid = problem.nodal.grid
@@ -128,16 +132,26 @@ def _are_symmetries(
         moved = [x + shift[k] * widths[k] for k, x in enumerate(_mixed(rotation, grid))]
         turned = [_among_functions(unitary, a) for a in _turned_jet(problem.terms, jet, rotation)]
         defect = on_grid(problem.equation, tuple(moved), turned) - _among_functions(unitary, value)
-        rounding = _ROUNDING * epsilon(value.dtype) * matmul(abs(unitary), norms(sizes + abs(value)))
+        rounding = (
+            _ROUNDING * epsilon(value.dtype) * matmul(abs(unitary), norms(sizes + abs(value)))
+        )
         return (norms(defect) <= rounding).all()
 
     shifts, turns, mixes = zip(*generators, strict=True)
-    finite = _AMOUNT * np.array(shifts), *(np.array([*map(_exponential, m)]) for m in (turns, mixes))
+    finite = (
+        _AMOUNT * np.array(shifts),
+        *(np.array([*map(_exponential, m)]) for m in (turns, mixes)),
+    )
     return jax.vmap(holds)(*(cast(array, value.dtype) for array in finite))
 
 
 def slides(
-    problem: Collocation, unknowns: Array, sizes: Array, damping: Array, units: Array
+    problem: Collocation,
+    unknowns: Array,
+    sizes: Array,
+    damping: Array,
+    units: Array,
+    every: Array | bool,
 ) -> Array:
     """Orthonormal directions, and zeros, each flattened from the shape of the unknowns.
 
@@ -147,12 +161,13 @@ def slides(
         sizes: For each equation, the sum of the sizes of its terms at the nodes.
         damping: Factors for each equation, which are small where its coefficients have grown.
         units: The directions are for unknowns over these.
+        every: Whether to take all the usual symmetries as if the equation had them.
     """
     grid = problem.nodal.grid
     jet = problem.jet(unknowns)
     u = jet[0]
     generators = _generators(len(grid), len(u), problem.transform.real)
-    is_free = problem.allowed & _are_symmetries(problem, generators, jet, sizes, damping)
+    is_free = every | problem.allowed & _are_symmetries(problem, generators, jet, sizes, damping)
     gradient = problem.gradient(u)
 
     def flat(values: Array) -> Array:
@@ -162,7 +177,9 @@ def slides(
         """Over the size of its terms. In the rotation of a round solution, those cancel."""
         velocity = [shift[k] + along for k, along in enumerate(_mixed(turn, grid))]
         terms = jnp.stack([_among_functions(mix, u), *map(jnp.multiply, velocity, gradient)])
-        return quotient(flat(2 * terms[0] - terms.sum(0)), row_norms(flat(abs(terms).sum(0) + 0 * u)))
+        return quotient(
+            flat(2 * terms[0] - terms.sum(0)), row_norms(flat(abs(terms).sum(0) + 0 * u))
+        )
 
     stacked = (cast(np.array(arrays), u.dtype) for arrays in zip(*generators, strict=True))
     directions = jnp.where(is_free[:, None], jax.vmap(direction)(*stacked), 0)

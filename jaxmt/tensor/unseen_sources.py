@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.capabilities import Refinable
-from jaxmt.kernels.arrays import row_norms
+from jaxmt.kernels.arrays import quotient
 from jaxmt.tensor import arguments, axiswise, collocation
 from jaxmt.tensor.collocation import Equation
 from jaxmt.tensor.grids import Nodal, survey_points
 from jaxmt.tensor.multipliers import Multiplier
 from jaxmt.tensor.newton import Model
-from jaxmt.tensor.preconditioner import scalings
+from jaxmt.tensor.preconditioner import damping
 
 
 class Finding(NamedTuple):
-    """The relative error that the residual implies, and the point that adds most to it."""
+    """The error that the residual implies, over the peak, and the point that adds most to it."""
 
     error: float
     point: list[float]
@@ -56,7 +56,9 @@ def _survey(
     """The error, and for each axis the largest residual across the others."""
     grid = arguments.as_grid(points)
     terms = collocation.terms_of(len(bases), order)
-    tables = [collocation.derivative_tables(b, x, order) for b, x in zip(bases, points, strict=True)]
+    tables = [
+        collocation.derivative_tables(b, x, order) for b, x in zip(bases, points, strict=True)
+    ]
     jet = collocation.jet_of(terms, tables, coeffs)
     residual = collocation.on_grid(equation, grid, jet)
     if linear is not None:
@@ -69,17 +71,23 @@ def _survey(
         for x, nodes, weights in zip(grid, nodal.grid, nodal.weights, strict=True)
     ]
     coefficients = collocation.coefficients_of(equation, grid, jet)
-    damping, _ = scalings(model.preconditioner.constants, terms, spacings, coefficients)
-    residual = jnp.nan_to_num(residual * damping**2, posinf=0, neginf=0)
+    residual *= damping(model.preconditioner.constants, terms, spacings, coefficients)
+    residual = jnp.nan_to_num(residual, posinf=0, neginf=0)
 
     # Project it on the bases by the trapezoidal rule, and invert the constant coefficients.
-    rule = [orders[0].conj().T * width[:, None] for orders, width in zip(tables, widths, strict=True)]
+    rule = [
+        orders[0].conj().T * width[:, None] for orders, width in zip(tables, widths, strict=True)
+    ]
     projected = nodal.from_coefficients(axiswise.contract(residual, rule))
-    unscaled = model.preconditioner._replace(before=jnp.ones(()), after=jnp.ones(()))
+    unscaled = model.preconditioner._replace(damping=jnp.ones((), points[0].dtype))
     implied = model._replace(preconditioner=unscaled).implied(collocation.parts(projected))
-    heights = (abs(residual) * model.preconditioner.constants.rows.reshape(-1, *[1] * len(grid))).max(0)
+    heights = (
+        abs(residual) * model.preconditioner.constants.rows.reshape(-1, *[1] * len(grid))
+    ).max(0)
     profiles = [heights.max(axiswise.others(len(grid), k)) for k in range(len(grid))]
-    return row_norms(implied.ravel())[0], profiles
+    solution = collocation.parts(nodal.from_coefficients(coeffs)) / model.units
+    error, peak = (abs(a / nodal.root_weights).max() for a in (implied, solution))
+    return quotient(error, peak + error), profiles
 
 
 def _ascending(nodes: Array, weights: Array) -> tuple[Array, Array]:

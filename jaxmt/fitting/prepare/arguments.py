@@ -66,7 +66,7 @@ def check_samples(
     if sigma is not None:
         w, noise = weights_from_sigma(_check_sigma(w))
     axis = integer(axis, "axis")
-    x_rounding = _x_rounding(x, points)
+    moved = x_rounding(x, points)
     warn_if_rounded("y", y, values, axis)
     if weights is not None:
         _warn_if_out_of_range(weights, w)
@@ -81,7 +81,7 @@ def check_samples(
     if not w.ndim:
         w = namespace(points, w).broadcast_to(w, points.shape)
     data = Samples(points, rows, w, graded=graded, noise=noise)
-    return Checked(_with_penalty(basis, data, smoothing), x_rounding)
+    return Checked(_with_penalty(basis, data, smoothing), moved)
 
 
 def _on_host_if_small(arrays: list[Array]) -> list[Array]:
@@ -115,7 +115,7 @@ def _check_sigma(sigma: Array) -> Array:
     return sigma
 
 
-def _x_rounding(given: Data, converted: Array) -> float:
+def x_rounding(given: Data, converted: Array) -> float:
     """How far conversion moved any x. It is 0 if that was so far that it has warned already."""
     if warn_if_rounded("x", given, converted):
         return 0.0

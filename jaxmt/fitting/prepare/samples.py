@@ -24,7 +24,7 @@ class Samples(NamedTuple):
     """Checked data, with the points along the last axis. Small concrete arrays stay in NumPy.
 
     Attributes:
-        x: Of shape (points,).
+        x: Of shape (points,). In several dimensions, it has a row for each axis.
         y: Of shape (..., points).
         weights: Of the shape of x if all rows share them, and else of the shape of y.
         smoothing: The weight of the penalty ‖f′‖², or None.
@@ -72,7 +72,7 @@ class Samples(NamedTuple):
     @property
     def point_count(self) -> int:
         """About how many points there are on all devices."""
-        return extent(self.x.size) * self.point_devices.count
+        return extent(self.x.shape[-1]) * self.point_devices.count
 
     @property
     def parts(self) -> int:
@@ -101,7 +101,7 @@ def masked(data: Samples) -> Samples:
 
 def padded(data: Samples) -> Samples:
     """NumPy data with ignored points added, so that a few compiled programs serve all lengths."""
-    count = data.x.size
+    count = data.x.shape[-1]
     if data.backend is not NUMPY or not count:
         return data
     # A short table grows to a power of two. A long one grows by at most a quarter.

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from jaxmt.backend.shards import Devices, axes_in, layout, mapped, mesh_axes, without
-from jaxmt.bases.basis import Basis
 from jaxmt.fitting.prepare.samples import Samples
 
+Shared = TypeVar("Shared")
 Result = TypeVar("Result")
 
 
 def on_devices(
-    function: Callable[[Basis, Samples], Result],
-    basis: Basis,
+    function: Callable[[Shared, Samples], Result],
+    basis: Shared,
     data: Samples,
     axis: int,
     result_specs: Callable[[PartitionSpec], Any] = lambda coeffs: coeffs,
@@ -36,7 +36,7 @@ def on_devices(
     """
     if not mesh_axes((basis, data)):
         return function(basis, data)
-    *row_axes, point_axes = layout(*data.observations)
+    *row_axes, point_axes = layout(data.x[0] if data.x.ndim > 1 else data.x, data.y, data.weights)
     if not split_rows:
         row_axes = list(without(row_axes, axes_in(row_axes)))
     if not split_points:
@@ -50,7 +50,9 @@ def on_devices(
     like_y = PartitionSpec(*row_axes, point_axes)
     like_rows = PartitionSpec(*row_axes)
     specs: dict[str, Any] = dict.fromkeys(Samples._fields, whole)
-    specs.update(x=like_x, y=like_y, ridge=like_rows)
+    specs.update(
+        x=PartitionSpec(*[None] * (data.x.ndim - 1), point_axes), y=like_y, ridge=like_rows
+    )
     specs["weights"] = like_y if data.weights.ndim > 1 else like_x
     if data.graded is not None and jnp.ndim(data.graded):
         specs["graded"] = like_rows

@@ -7,20 +7,35 @@ which the data are 0.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxmt.backend.loops import CHUNK_ENTRIES, cut, scan
-from jaxmt.bases.basis import Basis
 from jaxmt.fitting.prepare.samples import Samples, middle_and_radius, points_beyond
 from jaxmt.fitting.records import Observations
 from jaxmt.kernels import bands, factorisations
 from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
 
 Result = TypeVar("Result")
+
+
+class Functions(Protocol):
+    """What a linear fit asks of a basis. A flattened tuple of bases has it too."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def workspace(self) -> int: ...
+    def cast(self, dtype: Any) -> "Functions": ...
+    def in_form(self, values: Array) -> Array: ...
+    def functions(self, x: Array) -> Array: ...
+    def rounds(self) -> np.ndarray: ...
 
 
 class Block(NamedTuple):
@@ -31,7 +46,9 @@ class Block(NamedTuple):
     weights: Array
 
 
-def by_row(function: Callable[..., Result], basis: Basis, data: Samples, *rows: Array) -> Result:
+def by_row(
+    function: Callable[..., Result], basis: Functions, data: Samples, *rows: Array
+) -> Result:
     """`function(basis, data, *rows)`, for all rows that share their weights and their penalty."""
     has_own_weights = data.weights.ndim > 1
     has_own_ridge = data.ridge is not None and data.ridge.ndim > 1
@@ -44,18 +61,32 @@ def by_row(function: Callable[..., Result], basis: Basis, data: Samples, *rows: 
     return jax.vmap(one_less_axis, (data_axes, *[0] * len(rows)))(data, *rows)
 
 
-def _penalty(basis: Basis, data: Samples) -> Block | None:
+# These two are for a basis on the line. `jaxmt.tensor` registers those for several dimensions.
+
+
+@functools.singledispatch
+def columns_beyond(basis: Any, data: Samples) -> Array:
+    """The functions at the `points_beyond` the data."""
+    middle, radius = middle_and_radius(data)
+    return basis.functions(middle + radius * cast(points_beyond(basis.size), basis.dtype)).T
+
+
+@functools.singledispatch
+def derivative_columns(basis: Any) -> Array:
+    """The coefficients of the derivative of each function, which reaches beyond the span."""
+    wide, padded = basis.resize(jnp.eye(basis.size, dtype=basis.dtype), basis.widened(1).size)
+    return bands.apply(wide.derivative(1), padded)
+
+
+def _penalty(basis: Functions, data: Samples) -> Block | None:
     """The columns for which Σ weights·|coeffs·matrix|² is the penalty, if there is one."""
-    identity = jnp.eye(basis.size, dtype=basis.dtype)
     if data.ridge is not None:
-        middle, radius = middle_and_radius(data)
-        x = middle + radius * cast(points_beyond(basis.size), basis.dtype)
-        matrix = jnp.hstack([basis.in_form(identity), basis.functions(x).T])
+        identity = basis.in_form(jnp.eye(basis.size, dtype=basis.dtype))
+        matrix = jnp.hstack([identity, columns_beyond(basis, data)])
         weights = data.ridge
     elif data.smoothing is not None:
-        wide, padded = basis.resize(identity, basis.widened(1).size)  # f′ reaches beyond the span
-        matrix = bands.apply(wide.derivative(1), padded)
-        weights = jnp.full(wide.size, data.smoothing)
+        matrix = derivative_columns(basis)
+        weights = jnp.full(matrix.shape[1], data.smoothing)
     else:
         return None
     return Block(matrix, data.zeros(len(weights)), weights)
@@ -66,7 +97,7 @@ def without_background(rows: Array, data: Samples) -> Array:
     return rows if data.background is None else data.background.remove(rows)
 
 
-def weighted_design(basis: Basis, data: Samples) -> Array:
+def weighted_design(basis: Functions, data: Samples) -> Array:
     """The whole weighted design matrix, of shape (size, points and terms of the penalty)."""
     matrix = without_background(basis.functions(data.x).T, data) * jnp.sqrt(data.weights)
     penalty = _penalty(basis, data)
@@ -75,26 +106,28 @@ def weighted_design(basis: Basis, data: Samples) -> Array:
     return jnp.concatenate([matrix, penalty.matrix * jnp.sqrt(penalty.weights)], 1)
 
 
-def _block_length(basis: Basis) -> int:
+def _block_length(basis: Functions) -> int:
     # A block much shorter than the size would spend its time on the triangle that it updates.
     return max(CHUNK_ENTRIES // basis.workspace, 4 * basis.size)
 
 
-def is_one_block(basis: Basis, data: Samples) -> bool:
+def is_one_block(basis: Functions, data: Samples) -> bool:
     """Whether `fold` takes all the points of a device at once."""
     if data.background is not None:
         return True  # The projection needs whole rows.
-    return not jax.export.is_symbolic_dim(data.x.size) and data.x.size <= _block_length(basis)
+    return not jax.export.is_symbolic_dim(data.x.shape[-1]) and data.x.shape[-1] <= _block_length(
+        basis
+    )
 
 
 def _fold_points(
-    step: Callable[[Result, Block], Result], total: Result, basis: Basis, data: Samples
+    step: Callable[[Result, Block], Result], total: Result, basis: Functions, data: Samples
 ) -> Result:
     """`fold` over the points of this device."""
     if is_one_block(basis, data):
         matrix = without_background(basis.functions(data.x).T, data)
         return step(total, Block(matrix, data.y, data.weights))
-    count, length = cut(data.x.size, _block_length(basis))
+    count, length = cut(data.x.shape[-1], _block_length(basis))
 
     def in_blocks(values: Array) -> Array:
         blocks = pad_to(values, count * length).reshape(*values.shape[:-1], count, length)
@@ -111,7 +144,7 @@ def _fold_points(
 def fold(
     step: Callable[[Result, Block], Result],
     start: Result,
-    basis: Basis,
+    basis: Functions,
     data: Samples,
     merge: Callable[[Result], Result] | None = None,
 ) -> Result:
@@ -170,14 +203,14 @@ def _absorb(total: Compressed, matrix: Array, y: Array) -> Compressed:
 
 
 def compress(
-    basis: Basis, data: Samples, arrange: Callable[[Array], Array] = lambda matrix: matrix
+    basis: Functions, data: Samples, arrange: Callable[[Array], Array] = lambda matrix: matrix
 ) -> Compressed:
     """Factor the design matrix block by block.
 
     `arrange` may reorder the functions of each block, and add columns at which y is 0.
     """
     # Rows of zeros make the triangle square from the start, where the first block would not.
-    is_tall = not jax.export.is_symbolic_dim(data.x.size) and data.x.size >= basis.size
+    is_tall = not jax.export.is_symbolic_dim(data.x.shape[-1]) and data.x.shape[-1] >= basis.size
     zero_rows = 0 if is_tall and is_one_block(basis, data) else basis.size
     empty = Compressed(
         triangle=jnp.zeros((zero_rows, basis.size), data.y.dtype),
@@ -197,7 +230,7 @@ def compress(
     return fold(step, empty, basis, data, merge)
 
 
-def loss_of(basis: Basis, data: Samples, coeffs: Array) -> Array:
+def loss_of(basis: Functions, data: Samples, coeffs: Array) -> Array:
     """Σ weights·|f(x) − y|² and the penalty, over all rows."""
 
     def add(total: Array, block: Block) -> Array:

@@ -8,16 +8,16 @@ That prior says little about x, so the function could still swing beyond the tab
 outer nodes weigh most. A second prior expects no more there than the tail of a line inside.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.bases.basis import Basis
-from jaxmt.fitting.minimise.expansion.design import by_row, compress
+from jaxmt.fitting.minimise.expansion.design import Functions, by_row, compress
 from jaxmt.fitting.prepare.samples import Samples, middle_and_radius, points_beyond, slowest_decay
 from jaxmt.fitting.prepare.weights import eased, easing_factors
 from jaxmt.kernels import factorisations
@@ -45,14 +45,14 @@ class _Trial(NamedTuple):
     score: Array
 
 
-def choose_ridge(basis: Basis, data: Samples) -> Choice:
+def choose_ridge(basis: Functions, data: Samples) -> Choice:
     """The best ridge of each row, and the sum of their scores. It has no derivatives."""
     data = eased(data, easing_factors(data, basis.size))._replace(ridge=None)
     ridge, scores = by_row(_choose, *lax.stop_gradient((basis, data)))
     return Choice(ridge, scores.sum())
 
 
-def _choose(basis: Basis, data: Samples) -> Choice:
+def _choose(basis: Functions, data: Samples) -> Choice:
     eps = epsilon(basis.dtype)
     weighted_sizes = abs(data.y * jnp.sqrt(data.weights))
     peaks = data.point_devices.max(weighted_sizes.max(-1, keepdims=True, initial=0))
@@ -89,25 +89,29 @@ def _choose(basis: Basis, data: Samples) -> Choice:
 
     # A coefficient is as good as zero by this weight, and more would swamp the data in an SVD.
     on_coeffs = jnp.minimum(chosen.ridge, 100 * squared(triangle).sum()) * matrix_unit**2
-    on_tails = _weights_beyond(basis, data, chosen.variance)
+    on_tails = weights_beyond(basis, data, chosen.variance)
     return Choice(jnp.concatenate([on_coeffs, on_tails], -1), chosen.score[..., 0])
 
 
-def _weights_beyond(basis: Basis, data: Samples, variance: Array) -> Array:
-    """Weights at the `points_beyond` the table, which hold f to the level of the data's ends."""
+def tail_costs(data: Samples, is_near_end: Array, variance: Array) -> Array:
+    """For each end of the data, the weight that holds f to the level of the points near it."""
     devices = data.point_devices
-    middle, radius = middle_and_radius(data)
-    u = (data.x - middle) / radius
     heaviest = devices.max(data.weights.max(initial=0))
-
-    # The weighted sum of y over the outermost twentieth of the range, at each end.
-    is_near_end = jnp.stack([u < -0.9, u > 0.9]) & jnp.isfinite(u)
     end_weights = quotient(jnp.where(is_near_end, data.weights, 0), heaviest)
     y = jnp.where(data.weights > 0, data.y, 0) * heaviest**0.5
     sums, totals = devices.sum((matmul(y, end_weights.T), end_weights.sum(-1)))
     # The variance over the squared mean at each end. The mean is known only to twice its error.
     ratios = quotient(totals**2 * variance, squared(sums) + 4 * totals * variance)
+    return _TAIL_COST * heaviest * ratios
 
+
+@functools.singledispatch
+def weights_beyond(basis: Any, data: Samples, variance: Array) -> Array:
+    """The weights of the `columns_beyond`. `jaxmt.tensor` registers those of several dimensions."""
+    middle, radius = middle_and_radius(data)
+    u = (data.x - middle) / radius
+    is_near_end = jnp.stack([u < -0.9, u > 0.9]) & jnp.isfinite(u)  # the outermost twentieths
     beyond = cast(points_beyond(basis.size), basis.dtype)
     growth = abs(beyond) ** (2 * slowest_decay(basis))
-    return _TAIL_COST * heaviest * jnp.repeat(ratios, len(beyond) // 2, -1) * growth / len(beyond)
+    costs = tail_costs(data, is_near_end, variance)
+    return jnp.repeat(costs, len(beyond) // 2, -1) * growth / len(beyond)

@@ -16,10 +16,9 @@ from jax import Array, lax
 from jaxmt.backend.loops import vary_like
 from jaxmt.backend.settings import deferred_rule
 from jaxmt.backend.vmap_batch import any_in_batch
-from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram
 from jaxmt.fitting.minimise.expansion import toeplitz
-from jaxmt.fitting.minimise.expansion.design import Block, fold
+from jaxmt.fitting.minimise.expansion.design import Block, Functions, fold
 from jaxmt.fitting.prepare.samples import Samples
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import dot, epsilon, matmul, quotient
@@ -47,21 +46,21 @@ class _Axes(NamedTuple):
         return matmul(coordinates * self.inverse_sizes, self.directions.T)
 
 
-def solve(basis: Basis, data: Samples) -> Array:
+def solve(basis: Functions, data: Samples) -> Array:
     """The least-squares coefficients, for rows that share their weights."""
     if isinstance(basis, FastGram) and toeplitz.suits(basis, data):
         return toeplitz.solve_or(_solve_by_axes, basis, data)
     return _solve_by_axes(basis, data)
 
 
-def _solve_by_axes(basis: Basis, data: Samples) -> Array:
+def _solve_by_axes(basis: Functions, data: Samples) -> Array:
     graded = None if data.graded is None else any_in_batch(data.graded)
     data = data._replace(graded=None)
     axes = _find_axes(*lax.stop_gradient((basis, data)), graded)
     return _solution(basis, data, axes)
 
 
-def _find_axes(basis: Basis, data: Samples, graded: Array | None) -> _Axes:
+def _find_axes(basis: Functions, data: Samples, graded: Array | None) -> _Axes:
     """The singular vectors. For graded weights, the directions that the heaviest points add."""
     dtype = data.y.dtype
     zero_matrix = jnp.zeros((basis.size, basis.size), dtype)
@@ -97,7 +96,7 @@ def _find_axes(basis: Basis, data: Samples, graded: Array | None) -> _Axes:
 
 
 def _normal_equations(
-    basis: Basis, data: Samples, axes: _Axes, targets: Callable[[Array, Array], list[Array]]
+    basis: Functions, data: Samples, axes: _Axes, targets: Callable[[Array, Array], list[Array]]
 ) -> list[Array]:
     """The Gram matrix of the design matrix along the axes, and its products with some rows.
 
@@ -121,7 +120,7 @@ def _normal_equations(
     return fold(add, [gram, *zeros], basis, data)
 
 
-def _plain_solution(basis: Basis, data: Samples, axes: _Axes) -> tuple[Array, Array]:
+def _plain_solution(basis: Functions, data: Samples, axes: _Axes) -> tuple[Array, Array]:
     """The coefficients, and the inverse of the Gram matrix."""
     gram, right_sides = _normal_equations(basis, data, axes, lambda _, y: [y])
     factor = factorisations.inverse_cholesky(gram)
@@ -130,12 +129,12 @@ def _plain_solution(basis: Basis, data: Samples, axes: _Axes) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
-def _solution(basis: Basis, data: Samples, axes: _Axes) -> Array:
+def _solution(basis: Functions, data: Samples, axes: _Axes) -> Array:
     coeffs, _ = _plain_solution(basis, data, axes)
     return coeffs
 
 
-def _smooth_solution(axes: _Axes, basis: Basis, data: Samples) -> Array:
+def _smooth_solution(axes: _Axes, basis: Functions, data: Samples) -> Array:
     """The same value, written as one correction that carries all dependence on the arguments."""
     fixed_coeffs, fixed_inverse = _plain_solution(*lax.stop_gradient((basis, data)), axes)
 
@@ -161,7 +160,7 @@ def _smooth_solution(axes: _Axes, basis: Basis, data: Samples) -> Array:
     return coeffs - matmul(null_part, null_space)
 
 
-_Arguments = tuple[Basis, Samples, _Axes]
+_Arguments = tuple[Functions, Samples, _Axes]
 
 
 @_solution.defjvp
