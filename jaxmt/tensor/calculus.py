@@ -121,9 +121,9 @@ def _check(bases: Sequence[Integrable], coeffs: Array, axes: Axes) -> None:
 
 @jax.jit
 def _is_unsettled(bases: Sequence[Integrable], field: Array) -> Array:
-    """Whether a series looks resolved, although the outer quarter of its modes adds to the integral.
+    """Whether a series looks resolved, although its outer modes add to the integral.
 
-    A series whose integral diverges like a logarithm gains a fixed amount from those, at any size.
+    An integral that diverges like a logarithm gains a fixed amount from those, at any size.
     """
     bases = cast_all(bases, field.dtype)
     own = arguments.last_axes(bases)

@@ -28,7 +28,7 @@ _SHORTEST = 2**-8  # The line search halves a step down to this.
 # next few steps the soliton is held in place, since its error would hide the trap's stiffness.
 _NEAR = 1e-3
 _TRUSTED = 0.2
-_HELD_STEPS = 2
+_HELD_STEPS = 3
 
 
 def _norm(values: Array) -> Array:
