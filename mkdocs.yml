@@ -57,6 +57,7 @@ nav:
       - training.md
       - devices.md
       - equations.md
+      - dimensions.md
       - notebooks.md
   - Guides:
       - choosing.md

@@ -25,6 +25,7 @@ NAMES = [
     "features",
     "equations",
     "waves",
+    "dimensions",
     "growth",
     "fusion_hints",
     "accelerators",

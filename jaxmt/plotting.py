@@ -164,6 +164,9 @@ def plot(
     `plot(result)` draws a `Fit` with its data, its background dotted and each of its lines on
     that, and the residual in new axes below.
 
+    A tuple of two bases gives a heat map of one function, or of its modulus if it is complex.
+    `x` is then a pair of vectors.
+
     Args:
         basis: A basis, or a `Fit`.
         coeffs: With a basis, its coefficients, of shape (..., size).

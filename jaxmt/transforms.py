@@ -51,6 +51,8 @@ def nodes(basis: Orthonormal) -> Array:
     There are `size` of them for Malmquist–Takenaka, Hermite and a `MultiPole` that is not
     causal, and more otherwise.
 
+    A tuple of bases gives a tuple of arrays, which are shaped to broadcast.
+
     Args:
         basis: Any orthonormal basis.
 
@@ -69,6 +71,8 @@ def weights(basis: Orthonormal) -> Array:
     """The weights w with ∫ f·conj(g) dx = Σ w·f·conj(g) at the nodes, for f and g in the span.
 
     A few can be negative for Fourier–Laguerre and Paley–Wiener.
+
+    A tuple of bases gives the product of their weights, with an axis for each.
 
     Args:
         basis: Any orthonormal basis.
@@ -112,6 +116,8 @@ def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
 
     A row takes O(size·log size) time for Malmquist–Takenaka and Fourier–Laguerre.
 
+    With a tuple of d bases, the values occupy the last d axes, or the tuple `axis`.
+
     Args:
         basis: Any orthonormal basis.
         values: The values of f at `nodes(basis)`, of shape (..., nodes).
@@ -133,6 +139,8 @@ def analyze(basis: Orthonormal, values: Data, axis: int = -1) -> Array:
 @coefficient_operation
 def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
     """The values of Σ cₙφₙ at the nodes. It is as fast as `analyze`, which undoes it.
+
+    With a tuple of d bases, the coefficients occupy the last d axes, or the tuple `axis`.
 
     Args:
         basis: Any orthonormal basis.
@@ -157,6 +165,8 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     This is `analyze(basis, f(nodes(basis)))` with the samples checked. A `Chromatic`
     basis differentiates f at its centre instead. If concrete samples do not fall towards the
     outer nodes, it calls f again far out, and issues `AccuracyWarning` if f does not decay.
+
+    With a tuple of bases, f takes an argument for each coordinate, as in f(x, y).
 
     Args:
         basis: Any basis.
@@ -186,6 +196,9 @@ def evaluate(
     basis: Basis, coeffs: Array, x: Data, axis: int = -1, *, order: int = 0, method: Method = "auto"
 ) -> Array:
     """The series Σ cₙφₙ(x), or one of its derivatives, at any real x.
+
+    With a tuple of bases, `x` is a tuple of coordinates that broadcast, and `order` is a tuple
+    too. Coordinates of the shapes (n, 1) and (m,) give a grid, at the cost of a grid.
 
     Args:
         basis: Any basis.
@@ -242,6 +255,8 @@ def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array
     It overestimates where coefficients fall fast, and it has blind spots: aliasing, a feature
     that all nodes miss, and errors in time.
 
+    A tuple of bases gives the largest estimate of any axis.
+
     Args:
         basis: Any orthonormal basis.
         coeffs: Coefficients, of shape (..., size).
@@ -264,6 +279,8 @@ def truncation_error(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array
 @takes_tuples
 def resize(basis: AnyBasis, coeffs: Data, size: int, axis: int = -1) -> tuple[AnyBasis, Array]:
     """The same series at another size, padded with zeros or truncated.
+
+    With a tuple of bases, `size` is a tuple too.
 
     Args:
         basis: Any basis.
@@ -290,6 +307,8 @@ def _resize(basis: Basis, coeffs: Array, size: int, axis: int) -> Array:
 @takes_tuples
 def to_complex(basis: AnyBasis, coeffs: Data, axis: int = -1) -> tuple[AnyBasis, Array]:
     """The same function in the complex form.
+
+    A tuple of bases gives a tuple of their complex forms.
 
     Args:
         basis: A basis in either form.

@@ -1,7 +1,9 @@
 """Tuples of bases, functions on them, and a job for each operation that takes them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from oracles import largest_tensor
 
 import jaxmt
 from jaxmt import FourierLaguerre, Hermite, MalmquistTakenaka, MultiPole
@@ -47,6 +49,10 @@ def lump(x, y):
 
 def on_grid(bases, coeffs):
     return jaxmt.evaluate(bases, coeffs, (X, Y))
+
+
+def largest_array(function, *args):
+    return largest_tensor(jax.jit(function).lower(*args).as_text())
 
 
 def _points(count):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from marks import import_nnx
 
 import jaxmt
 
@@ -21,6 +22,8 @@ def blocks(page, language="python"):
 
 def run(page):
     code = blocks(page)
+    if "import nnx" in code:
+        import_nnx()
     with jax.enable_x64("jax_enable_x64" in code):
         exec(compile(code, page.name, "exec", dont_inherit=True), {"__name__": __name__})
 

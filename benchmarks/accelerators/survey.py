@@ -114,6 +114,58 @@ OPERATIONS = {
 }
 
 
+def trap(bases, c):
+    return jaxmt.eigenstates(bases, lambda *r: sum(x * x for x in r), 4)[:2]
+
+
+def steady_field(bases, c):
+    def equation(*args):
+        x, y, *_, u, _, hess = args
+        return hess[0][0] + hess[1][1] - u - u**3 + c.mean() / (1 + x * x + y * y) ** 2
+
+    return jaxmt.solve(bases, equation).coeffs
+
+
+def spreading(*xi):
+    return -sum(k * k for k in xi)
+
+
+def evolve_field(bases, c):
+    def nonlinear(t, u):
+        return jaxmt.multiply(bases, u, u)
+
+    return jaxmt.evolve(bases, c, [0, 1], symbol=spreading, nonlinear=nonlinear, dt=0.25)
+
+
+def scattered(bases, c):
+    return (c.ravel()[:POINTS],) * len(bases)
+
+
+def fit_field(bases, c):
+    small = tuple(basis.replace(size=6) for basis in bases)
+    return jaxmt.least_squares(small, scattered(bases, c), c.ravel()[-POINTS:], smoothing="auto")
+
+
+# Each takes a tuple of bases and a field of coefficients.
+IN_SEVERAL_DIMENSIONS = {
+    "analyze, synthesize": lambda b, c: jaxmt.synthesize(b, jaxmt.analyze(b, c) ** 2),
+    "evaluate": lambda b, c: jaxmt.evaluate(b, c, scattered(b, c)),
+    "differentiate, integrate": lambda b, c: jaxmt.integrate(
+        b, jaxmt.differentiate(b, c, (1,) * len(b))
+    ),
+    "pointwise": lambda b, c: jaxmt.pointwise(b, lambda *args: jnp.tanh(args[-1]), c),
+    "frequencies": lambda b, c: jaxmt.from_frequencies(b, jaxmt.to_frequencies(b, c) ** 2),
+    "apply_symbol": lambda b, c: jaxmt.apply_symbol(b, c, spreading),
+    "least_squares": fit_field,
+    "eigenstates": trap,
+    "solve": steady_field,
+    "evolve": evolve_field,
+    "schrodinger": lambda b, c: jaxmt.schrodinger(
+        b, c, [0, 1], potential=lambda t, *r: jnp.exp(spreading(*r)), dt=0.25
+    ),
+}
+
+
 def with_gradient(operation):
     """Its results, and their pull-back to the basis and to every array."""
 
@@ -131,6 +183,10 @@ def jobs():
             basis = BASES[family]()
             coeffs = array(ROWS, basis.size, dtype=np.float32 if basis.real else np.complex64)
             yield f"{name}; {family}", operation, basis, coeffs, array(POINTS), array(ROWS, POINTS)
+    for name, operation in IN_SEVERAL_DIMENSIONS.items():
+        for label, shape in {"the plane": (128, 128), "space": (32, 32, 32)}.items():
+            bases = tuple(BASES["MT"]().replace(size=size) for size in shape)
+            yield f"{name}; {label}", operation, bases, array(*shape)
 
 
 def report(platform, selected):

@@ -111,6 +111,14 @@ def sharded_like(values: Array, other: Array) -> Array:
         return jax.sharding.reshard(values, PartitionSpec(*fitted))
 
 
+def replicated(small: Any, other: Any) -> Any:
+    """Small arrays that every device keeps whole, where XLA would shard them like `other`."""
+    if not (isinstance(other, jax.core.Tracer) and _automatic_axes(other)):
+        return small
+    sharding = jax.sharding.NamedSharding(jax.typeof(other).sharding.mesh, PartitionSpec())
+    return lax.with_sharding_constraint(small, sharding)
+
+
 def gathered(array: Array, count: int) -> Array:
     """The array with its last `count` axes whole on every device of an explicit mesh."""
     entries = layout(array)

@@ -23,6 +23,8 @@ def differentiate(basis: Basis, coeffs: Array, order: int = 1, axis: int = -1) -
     (Dc)ₙ = bₙ₋₁cₙ₋₁ + i·dₙcₙ − bₙcₙ₊₁. A higher order is cut to size only once, at the end.
     What the outermost modes send beyond the size is lost: `evaluate(..., order=)` keeps it.
 
+    With a tuple of bases, `order` is a tuple too: (2, 0) gives ∂²/∂x².
+
     Args:
         basis: Any basis.
         coeffs: Coefficients, of shape (..., size).

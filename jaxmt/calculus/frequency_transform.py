@@ -56,6 +56,9 @@ def frequencies(basis: Basis) -> Array:
     They are not evenly spaced. Those of Malmquist–Takenaka crowd towards 0, and reach about
     size/|Im λ|.
 
+    A tuple of bases gives a tuple of arrays, which are shaped to broadcast. For real bases, only
+    the last axis is halved, as in `numpy.fft.rfftn`.
+
     Args:
         basis: Any orthonormal basis with up to 4096 modes. That is a `size` up to 4096, or 8192
             for a real basis other than Hermite.
@@ -85,6 +88,8 @@ def to_frequencies(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     matrix takes an eigensolver, in O(size³). Under `jit` that runs only once if the function
     closes over the basis.
 
+    With a tuple of bases, there is an amplitude for each point of the grid of `frequencies`.
+
     Args:
         basis: As for `frequencies`.
         coeffs: The coefficients.
@@ -113,6 +118,8 @@ def from_frequencies(basis: Basis, amplitudes: Data, axis: int = -1) -> Array:
 
     A real `Hermite` of odd size has the frequency 0. As in `irfft`, the imaginary part of that
     amplitude is ignored.
+
+    With a tuple of d bases, the amplitudes occupy the last d axes, or the tuple `axis`.
 
     Args:
         basis: As for `frequencies`.

@@ -37,6 +37,8 @@ def integrate(
     the whole line too. With α > 0 the whole integral is 0, and an eager call warns if f seems to
     have another.
 
+    With a tuple of bases, the integral is over the whole space, and takes no limits.
+
     Args:
         basis: `MultiPole`, or `MalmquistTakenaka`, `FourierLaguerre` or `Hermite` without `omega`
             and `delta`.

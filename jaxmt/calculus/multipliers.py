@@ -92,6 +92,9 @@ def apply_symbol(
     An eager call checks the result's `fourier` at other frequencies, and issues
     `AccuracyWarning` if that is off by more than 0.1%.
 
+    With a tuple of bases, the symbol takes a frequency for each axis, as in `symbol(xi, eta)`,
+    and an eager call warns of an L² error above 1%.
+
     Args:
         basis: Any orthonormal basis with up to 4096 modes.
         coeffs: The coefficients of f.

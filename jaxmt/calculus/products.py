@@ -54,6 +54,8 @@ def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
     The whole product needs twice the size. A concrete call issues `AccuracyWarning` if the
     projection loses more than 0.3% of its norm.
 
+    With a tuple of d bases, the coefficients occupy the last d axes, or the tuple `axis`.
+
     Args:
         basis: `MultiPole`, or `MalmquistTakenaka` without `omega` and `delta`.
         a: The coefficients of one factor, of shape (..., size).
@@ -116,6 +118,8 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
 
     It is linear wherever `fn` is, and can then be transposed. A concrete call issues
     `AccuracyWarning` if the result is far less resolved than the arguments.
+
+    With a tuple of bases, `fn` takes each coordinate first, as in `fn(x, y, *values)`.
 
     Args:
         basis: `MalmquistTakenaka`, `MultiPole`, `FourierLaguerre` or `Hermite`.

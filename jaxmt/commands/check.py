@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.commands.closed_forms import CASES, POINT, Case
+from jaxmt.commands.case import POINT, Case
+from jaxmt.commands.closed_forms import CASES
 
 TOLERANCE = 2e-4
 """Relative to the largest value. Products in a reduced precision would miss it tenfold."""

@@ -5,7 +5,7 @@ Each depends on a width a of the function, mostly 1/(x² + a²), and a scale s o
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,18 +14,10 @@ from jax import Array
 import jaxmt
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.malmquist_takenaka import MalmquistTakenaka
+from jaxmt.commands import on_the_plane
+from jaxmt.commands.case import Case, X
 
-POINT = np.array([1.3, 1.1])
-X = np.linspace(-3, 4, 9)
 MANY = np.tan(np.linspace(-1.57, 1.57, 8192))
-
-
-class Case(NamedTuple):
-    """Two functions of a and s. Ours has no gradient unless it can be `traced`."""
-
-    ours: Callable[[Any, Any], Any]
-    exact: Callable[[Any, Any], Any]
-    traced: bool = True
 
 
 def _line(a: Any, x: Any = X) -> Any:
@@ -250,6 +242,7 @@ CASES = {
         lambda s: jaxmt.Chromatic(8, np.ones_like, (-1, 1), 4j * s),
         lambda xp, a, s, x: xp.cos(a * x / 8),
     ),
+    **on_the_plane.CASES,
     "approximate": Case(
         lambda a, s: jaxmt.evaluate(*jaxmt.approximate(lambda x: _line(a, x)), X),
         lambda a, s: _line(a),

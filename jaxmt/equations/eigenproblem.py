@@ -32,11 +32,12 @@ class States(NamedTuple):
 
     Attributes:
         energies: Ascending, of shape (count,).
-        coeffs: Orthonormal rows, of shape (count, size). Each state is real and positive at the
-            leftmost node where it reaches a tenth of its peak.
+        coeffs: Orthonormal rows, of shape (count, size), or with an axis for each basis of a
+            tuple. Each state is real and positive at the leftmost node where it reaches a tenth
+            of its peak.
         errors: An estimate of the relative L² error of each state. It is 1 for one that V does
-            not confine, or that lies above a level which was skipped. It does not count a
-            mixing of states whose energies nearly agree.
+            not confine, that lies above a level which was skipped, or whose iteration stalled. It
+            does not count a mixing of states whose energies nearly agree.
     """
 
     energies: Array
@@ -64,6 +65,9 @@ def eigenstates(
     derivative along a change that splits them. An eager call issues `AccuracyWarning` for an
     estimated error above 1e-3. It also looks at V between and beyond the nodes, for wells and
     features that they miss. A traced call does not.
+
+    With a tuple of bases, the kinetic term is −(ε²/2)·Δ, and the functions take an argument for
+    each axis. The states then come from an iteration, with no dense matrix.
 
     Args:
         basis: `MalmquistTakenaka`, `MultiPole` or `Hermite`.

@@ -35,6 +35,7 @@ class Solution(NamedTuple):
         coeffs: Of the shape of `start`.
         error: An estimate of the relative L² error: the change at a size larger by a quarter,
             of the function that changes most. It is at least 1 if the iteration found no solution.
+            In the far corners of the plane or of space, the change is measured against the peak.
         converged: Whether the iteration ended at a solution, that error is at most 1e-3, and a
             start that was not 0 did not fall to 0.
     """
@@ -65,6 +66,9 @@ def solve(
     that is free to slide or to turn its phase stays near its start, and its derivatives leave
     that freedom out. An eager call issues `AccuracyWarning` unless it converges to a u that is
     not 0. It also tries the equation between and beyond the nodes, which a traced call does not.
+
+    With a tuple of bases, the call is `equation(x, y, u, grad, hess)`, cut off after `order` ≤ 2.
+    `grad[i]` and `hess[i][j]` are partial derivatives. Each step is then solved by GMRES.
 
     Args:
         basis: `MalmquistTakenaka`, `MultiPole` or `Hermite`. A complex equation needs the complex

@@ -44,6 +44,8 @@ def schrodinger(
     On an accelerator, up to size 1024, each solve is a product with a matrix that is formed once.
     It cannot tell when `dt` is too long, so halve it and compare.
 
+    With a tuple of bases, uₓₓ becomes Δu, and the call is `potential(t, x, y)`.
+
     Args:
         basis: Any orthonormal basis.
         coeffs: u at `times[0]`, of shape (..., size).

@@ -63,6 +63,9 @@ def evolve(
     the result's `fourier` there is off by more than 0.1%. That shows a basis that cannot hold
     the solution. It does not show a `dt` that is too long, so halve that and compare.
 
+    With a tuple of bases, the symbol takes a frequency for each axis, as in `symbol(xi, eta)`,
+    and an eager call warns of an L² error above 1%.
+
     Args:
         basis: Any basis.
         coeffs: u at `times[0]`, of shape (..., size).

@@ -42,6 +42,9 @@ def least_squares(
     Malmquist–Takenaka basis mostly takes O(points + size³), for sizes up to 16384. A concrete
     result with much of its weight away from the data issues `AccuracyWarning`.
 
+    With a tuple of bases, `x` is a tuple of coordinates that broadcast, and `y` ends in their
+    shape. The penalty is then ‖∇f‖², and there may be up to 4096 coefficients in all.
+
     Args:
         basis: Any basis.
         x: Points of shape (points,), in any order, repeated or not.

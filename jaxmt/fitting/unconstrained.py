@@ -20,6 +20,8 @@ def to_unconstrained(basis: Basis) -> dict[str, Array]:
 
     "scale" holds log |σ|, and "alpha" holds log((α + 1)/(20 − α)). The rest are unchanged.
 
+    A tuple of bases gives a tuple of dicts.
+
     Args:
         basis: Any basis.
 
@@ -36,6 +38,8 @@ def to_unconstrained(basis: Basis) -> dict[str, Array]:
 @default_settings
 def from_unconstrained(basis: AnyBasis, params: Mapping[str, Data]) -> AnyBasis:
     """The inverse of `to_unconstrained`.
+
+    With a tuple of bases, `params` is a tuple of dicts.
 
     Args:
         basis: It gives the family, the size, the sign of σ, and any leaf that `params` lacks.

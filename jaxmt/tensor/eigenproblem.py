@@ -69,7 +69,7 @@ def eigenstates(
     linear = None
     if symbol is not None:
         require_callable(symbol, "symbol", "of the frequencies")
-        linear = multiplier(given, dtype, functools.partial(_sample, symbol, name="symbol"))
+        linear = multiplier(given, eps, functools.partial(_sample, symbol, name="symbol"))
 
     bases, grids = _grids(given)
     sampler = functools.partial(_sample, potential)

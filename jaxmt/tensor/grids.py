@@ -32,6 +32,16 @@ def require_grids(basis: Bases, operation: str) -> tuple[Refinable, ...]:
     return tuple(grids.require_grid(each, operation) for each in bases)
 
 
+def larger(bases: Sequence[Refinable]) -> tuple[Refinable, ...]:
+    """The bases in which `solve` checks a solution."""
+    return tuple(grids.other_grid(basis, 0.25) for basis in bases)
+
+
+def on_larger(bases: Sequence[Refinable], coeffs: Array) -> tuple[Sequence[Refinable], Array]:
+    """Those bases, and the same series in them."""
+    return larger(bases), axiswise.resized(bases, larger(bases), coeffs)
+
+
 class Nodal(NamedTuple):
     """The nodes of bases that are `cast`.
 

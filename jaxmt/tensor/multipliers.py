@@ -13,10 +13,10 @@ from jaxmt.arguments.axes import common_shape
 from jaxmt.arguments.conversion import Data
 from jaxmt.arguments.functions import require_callable
 from jaxmt.arguments.tuples import for_tuples
-from jaxmt.backend.exchange import sharded_like
+from jaxmt.backend.exchange import replicated, sharded_like
 from jaxmt.backend.settings import default_settings
 from jaxmt.calculus import multipliers
-from jaxmt.kernels.arrays import cast, is_readable, times
+from jaxmt.kernels.arrays import AnyArray, cast, is_readable, times
 from jaxmt.tensor import arguments, axiswise, spectrum_check
 from jaxmt.tensor.arguments import FREQUENCIES, Axes, Axis, Bases, Grid
 from jaxmt.tensor.frequencies import Transform, require_frequencies
@@ -34,18 +34,18 @@ class Multiplier(NamedTuple):
 
 
 def multiplier(
-    bases: Bases, dtype: np.dtype, symbol: Callable[..., Any], result: str = "u"
+    bases: Bases, like: AnyArray, symbol: Callable[..., Any], result: str = "u"
 ) -> Multiplier:
-    """That of a user's symbol, in this precision. `result` names the function in errors."""
+    """That of a user's symbol, for fields `like` this one. `result` names them in errors."""
     require_callable(symbol, "symbol", f"symbol({arguments.listed(FREQUENCIES, bases)})")
-    transform = Transform.of(bases, dtype)
+    transform = Transform.of(bases, like.dtype)
 
     def rates_at(grid: Grid) -> Array:
-        rates = cast(arguments.sample(symbol, "symbol", grid), dtype)
+        rates = cast(arguments.sample(symbol, "symbol", grid), like.dtype)
         arguments.require_finite_samples(rates, grid, "symbol", FREQUENCIES)
         return rates
 
-    grid, mirrored = _grids(transform)
+    grid, mirrored = replicated(_grids(transform), like)
     rates = rates_at(grid)
     if transform.real:
         both = lax.stop_gradient((rates, rates_at(mirrored)))
@@ -77,7 +77,7 @@ def apply_symbol(basis: Bases, coeffs: Data, symbol: Callable[..., Any], axis: A
     (array,) = arguments.converted(bases, coeffs=coeffs)
     axes = arguments.own_axes(axis, bases, array.ndim)
     _, field = in_one_precision(bases, array, axes)
-    linear = multiplier(bases, field.dtype, symbol, "f")
+    linear = multiplier(bases, field, symbol, "f")
     result = _apply(linear, field, axes)
     if is_readable(result):
         found = arguments.coefficients(bases, result, axes)

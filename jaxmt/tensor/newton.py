@@ -19,7 +19,7 @@ from jaxmt.tensor import symmetries
 from jaxmt.tensor.collocation import Collocation, coefficients_of, parts
 from jaxmt.tensor.preconditioner import Preconditioner, preconditioner
 
-_LOOSEST = 1e-2  # The most of its residual that GMRES may leave in a step.
+_LOOSEST = 1e-4  # The most of its residual that GMRES may leave in a step.
 _STALLED = 0.5  # If it leaves more than this, the iteration gives up.
 _SHORTEST = 2**-8  # The line search halves a step down to this.
 
@@ -28,7 +28,7 @@ _SHORTEST = 2**-8  # The line search halves a step down to this.
 # next few steps the soliton is held in place, since its error would hide the trap's stiffness.
 _NEAR = 1e-3
 _TRUSTED = 0.2
-_HELD_STEPS = 3
+_HELD_STEPS = 2
 
 
 def _norm(values: Array) -> Array:
@@ -99,7 +99,7 @@ def remaining_error(problem: Collocation, unknowns: Array) -> tuple[Array, Model
     residual, jacobian = jax.linearize(problem.residual, unknowns)
     model = _model(problem, unknowns, residual)
     target = model.reduced(residual)
-    step, left = _solved(model, jacobian, target, _LOOSEST)
+    step, left = _solved(model, jacobian, target, 1e-2)  # Two digits make an estimate.
 
     # Along each axis the nodes reach far out, but the functions are products, which cannot follow
     # a radial tail into the corners. In L², the huge area there would outweigh an error of 1e-6.

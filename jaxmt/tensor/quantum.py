@@ -110,7 +110,11 @@ def _schrodinger(
     def kick(u: Array, t: Array, duration: Array) -> Array:
         values = axiswise.to_values(bases, u)
         turns = sharded_like(potential(t, *grid), values) * (-duration / (2 * math.pi * eps))
-        kicked = sharded_like(axiswise.to_coefficients(bases, values * cis(turns)), u)
+        # As in a drift, only the change is transformed: exp(iθ) − 1 = 2i·sin(θ/2)·exp(iθ/2).
+        half = cis(turns / 2)
+        kicked = u + sharded_like(
+            axiswise.to_coefficients(bases, 2j * half.imag * half * values), u
+        )
         if values.shape == u.shape:
             return kicked
         return splitting.with_norm_of(u, kicked, arguments.last_axes(bases))

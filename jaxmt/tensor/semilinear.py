@@ -50,7 +50,7 @@ def evolve(
     axes = arguments.own_axes(axis, bases, start.ndim)
     longest = semilinear.check_stepping(times, instants, nonlinear, dt)
     cast_bases, field = in_one_precision(bases, start, axes)
-    linear = multiplier(bases, field.dtype, symbol)
+    linear = multiplier(bases, field, symbol)
     stepping.require_batch(linear.rates, field, "symbol", len(bases))
     probes = None
     if is_readable(field, instants, longest, linear):

@@ -15,15 +15,15 @@ from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around, without_derivatives
 from jaxmt.bases.capabilities import Refinable
 from jaxmt.equations import pointwise, steady
-from jaxmt.equations.grids import RESOLVED, other_grid
+from jaxmt.equations.grids import RESOLVED
 from jaxmt.equations.steady import Solution
 from jaxmt.kernels.arrays import is_readable
 from jaxmt.kernels.powers import change
-from jaxmt.tensor import arguments, axiswise, collocation, newton, symmetries, unseen_sources
+from jaxmt.tensor import arguments, collocation, newton, symmetries, unseen_sources
 from jaxmt.tensor.arguments import Bases
 from jaxmt.tensor.collocation import Collocation, Equation, Term, joined, parts
 from jaxmt.tensor.frequencies import Transform
-from jaxmt.tensor.grids import MAX_UNKNOWNS, require_grids
+from jaxmt.tensor.grids import MAX_UNKNOWNS, larger, on_larger, require_grids
 from jaxmt.tensor.multipliers import Multiplier, multiplier
 
 _MOST_FUNCTIONS = 8
@@ -68,8 +68,7 @@ def solve(
     arguments.require_total(first.shape, MAX_UNKNOWNS, "solve")
     bases, fields = _in_one_precision(given, first)
 
-    larger = tuple(other_grid(each, 0.25) for each in given)
-    own, other = (_frequencies(each, symbol, fields) for each in (given, larger))
+    own, other = (_frequencies(each, symbol, fields) for each in (given, larger(given)))
     allowed: Array | bool = True
     if symbol is not None and own.rates is not None:
         allowed = symmetries.allowed_by_symbol(symbol, Multiplier(own.rates, own.transform))
@@ -95,9 +94,9 @@ def solve(
     if np.isnan(np.asarray(result.coeffs)).any():
         _require_finite(Collocation.of(function, order, bases, own.transform), fields)
     elif solved and result.error <= RESOLVED:
-        wide, coeffs = _on_other_grid(bases, result.coeffs.reshape(fields.shape))
-        linear = None if other.rates is None else Multiplier(other.rates, other.transform)
-        unseen = unseen_sources.largest(function, example, order, wide, coeffs, linear, model)
+        linear = None if own.rates is None else Multiplier(own.rates, own.transform)
+        coeffs = result.coeffs.reshape(fields.shape)
+        unseen = unseen_sources.largest(function, example, order, bases, coeffs, linear, model)
         if steady.is_notable(unseen.error, result):
             return steady.with_unseen(result, unseen.error, arguments.named_point(unseen.point))
     steady.warn_of_solution(result, bool(solved), bool(np.asarray(fields).any()))
@@ -113,16 +112,10 @@ def _in_one_precision(
     return arguments.cast_all(bases, start.dtype), fields
 
 
-@jax.jit
-def _on_other_grid(bases: Sequence[Refinable], coeffs: Array) -> tuple[Sequence[Refinable], Array]:
-    larger = [other_grid(basis, 0.25) for basis in bases]
-    return larger, axiswise.resized(bases, larger, coeffs)
-
-
 def _frequencies(bases: Bases, symbol: Callable[..., Any] | None, fields: Array) -> _Frequencies:
     if symbol is None:
         return _Frequencies(Transform.of(bases, fields.dtype), None)
-    rates, transform = multiplier(bases, fields.dtype, symbol)
+    rates, transform = multiplier(bases, fields, symbol)
     leading = rates.shape[: -len(bases)]
     if leading not in ((), (1,), (len(fields),)):
         raise ValueError(
@@ -168,8 +161,8 @@ def _solve(
     found = problem.nodal.to_coefficients(joined(outcome.unknowns))
 
     def on_the_other_grid() -> tuple[Array, newton.Model]:
-        larger, coeffs = _on_other_grid(bases, found)
-        check = Collocation.of(equation, order, larger, *other, allowed)
+        wide, coeffs = on_larger(bases, found)
+        check = Collocation.of(equation, order, wide, *other, allowed)
         return newton.remaining_error(check, parts(check.nodal.from_coefficients(coeffs)))
 
     error, model = without_derivatives(on_the_other_grid)

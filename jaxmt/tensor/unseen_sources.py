@@ -12,7 +12,7 @@ from jaxmt.bases.capabilities import Refinable
 from jaxmt.kernels.arrays import quotient
 from jaxmt.tensor import arguments, axiswise, collocation
 from jaxmt.tensor.collocation import Equation
-from jaxmt.tensor.grids import Nodal, survey_points
+from jaxmt.tensor.grids import Nodal, on_larger, survey_points
 from jaxmt.tensor.multipliers import Multiplier
 from jaxmt.tensor.newton import Model
 from jaxmt.tensor.preconditioner import damping
@@ -34,7 +34,7 @@ def largest(
     linear: Multiplier | None,
     model: Model,
 ) -> Finding:
-    """Survey the solution with these coefficients. The bases and the model are of one size."""
+    """Survey the solution with these coefficients. The model is that of the `larger` bases."""
     points = survey_points(bases)
     widths = [np.gradient(x.astype(float)).astype(x.dtype) for x in points]
     data = bases, coeffs, linear, model, points, widths
@@ -54,6 +54,8 @@ def _survey(
     widths: list[Array],
 ) -> tuple[Array, list[Array]]:
     """The error, and for each axis the largest residual across the others."""
+    multiplied = None if linear is None else on_larger(bases, linear(coeffs))[1]
+    bases, coeffs = on_larger(bases, coeffs)
     grid = arguments.as_grid(points)
     terms = collocation.terms_of(len(bases), order)
     tables = [
@@ -61,8 +63,8 @@ def _survey(
     ]
     jet = collocation.jet_of(terms, tables, coeffs)
     residual = collocation.on_grid(equation, grid, jet)
-    if linear is not None:
-        residual += axiswise.contract(linear(coeffs), [orders[0] for orders in tables])
+    if multiplied is not None:
+        residual += axiswise.contract(multiplied, [orders[0] for orders in tables])
 
     # Where a coefficient has grown, it magnifies errors that do not matter.
     nodal = Nodal.of(bases)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
+from marks import import_nnx
 
 import jaxmt
 from jaxmt.fitting.background import Background
@@ -101,6 +101,8 @@ def by_orbax(fit, folder):
 
 
 def by_nnx(fit, _):
+    nnx = import_nnx()
+
     class Model(nnx.Module):
         def __init__(self):
             self.fit = nnx.data(jax.tree.map(nnx.Variable, fit))

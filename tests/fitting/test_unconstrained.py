@@ -8,9 +8,9 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import import_nnx
 from oracles import close
 
 import jaxmt
@@ -75,6 +75,8 @@ def test_equinox(tmp_path):
 
 
 def test_flax_nnx(tmp_path):
+    nnx = import_nnx()
+
     class Model(nnx.Module):
         def __init__(self):
             self.basis = nnx.data(jax.tree.map(nnx.Param, START))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from marks import variant
-from oracles import close, largest_tensor
-from planes import X, Y, gaussian, on_grid, plane
+from oracles import close
+from planes import X, Y, gaussian, largest_array, on_grid, plane
 from scipy import linalg
 
 import jaxmt
@@ -70,7 +70,7 @@ def test_no_matrix_spans_all_the_unknowns():
     def levels(bases):
         return jaxmt.eigenstates(bases, lambda x, y, z: x * x + y * y + z * z, 4).energies
 
-    assert largest_tensor(levels, plane(dimensions=3)) <= 32 * 64**3
+    assert largest_array(levels, plane(dimensions=3)) <= 32 * 64**3
 
 
 @pytest.mark.slow
@@ -134,7 +134,7 @@ def test_hard_potentials_are_right_or_warn():
     )
     close(overflow.energies, PLANAR["coupled"][2], 1e-9)
 
-    # The valleys of this model of helium lie below its excited levels, which are bound all the same.
+    # The valleys of this model of helium lie below its excited levels, which are still bound.
     def helium(x, y):
         return -2 / jnp.hypot(1, x) - 2 / jnp.hypot(1, y) + 1 / jnp.hypot(1, x - y)
 

@@ -28,7 +28,7 @@ def test_weights_and_smoothing_against_the_normal_equations(name, rng):
     gram = (matrix.conj().T * weights) @ matrix
     for k, basis in enumerate(bases):
         factors = [np.eye(size) for size in shape_of(bases)]
-        factors[k] = -np.asarray(jaxmt.differentiation_matrix(basis, 2).to_dense())
+        factors[k] = -np.asarray(jaxmt.differentiation_matrix(basis, 2).todense())
         gram += 0.1 * np.kron(np.kron(*factors[:2]), factors[2] if len(bases) > 2 else 1)
     expected = np.linalg.solve(gram, (matrix.conj().T * weights) @ y.T).T
     run = jax.jit(lambda y: jaxmt.least_squares(bases, points, y, weights=weights, smoothing=0.1))

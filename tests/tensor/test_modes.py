@@ -93,7 +93,7 @@ def test_lowering_for_accelerators_has_no_callback(name, real, rng, single):
 
     traced = jax.jit(gradient).trace(*arguments(real, rng))
     for platform in ("cuda", "tpu"):
-        assert "callback" not in traced.lower(lowering_platforms=[platform]).as_text()
+        assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_an_invalid_basis_gives_nan(rng):

@@ -5,8 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from marks import variant
-from oracles import close, largest_tensor
-from planes import X, Y, gaussian, laplacian, laplacian_of_gaussian, lump, on_grid, plane
+from oracles import close
+from planes import (
+    X,
+    Y,
+    gaussian,
+    laplacian,
+    laplacian_of_gaussian,
+    largest_array,
+    lump,
+    on_grid,
+    plane,
+)
 
 import jaxmt
 from jaxmt import AccuracyWarning, Hermite, MalmquistTakenaka
@@ -203,5 +213,5 @@ def test_too_few_steps_and_a_source_that_is_not_finite():
 @pytest.mark.exhaustive
 def test_ten_times_the_size_with_no_dense_matrix():
     bases = plane(640)
-    assert largest_tensor(lambda u: jaxmt.solve(bases, townes, u), bump(bases)) <= 128 * 800**2
+    assert largest_array(lambda u: jaxmt.solve(bases, townes, u), bump(bases)) <= 128 * 800**2
     close((jaxmt.solve(bases, townes, bump(bases)).coeffs ** 2).sum(), TOWNES_MASS, 1e-9)

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from marks import variant
-from oracles import close, largest_tensor, random
-from planes import MIXED, X, Y, gaussian, on_grid, plane, shape_of
+from oracles import close, random
+from planes import MIXED, X, Y, gaussian, largest_array, on_grid, plane, shape_of
 
 import jaxmt
 from jaxmt import AccuracyWarning, FourierLaguerre, Hermite, MalmquistTakenaka
@@ -53,7 +53,7 @@ class TestAGaussian(chex.TestCase):
 
         values, mixed, projected, total = run(plane())
         close(values, gaussian(X, Y - 1), 1e-9)
-        close([mixed, projected], (4 * X * X - 2) * (2 - 2 * Y) * gaussian(X, Y - 1), 1e-6)
+        close([mixed, projected], [(4 * X * X - 2) * (2 - 2 * Y) * gaussian(X, Y - 1)] * 2, 1e-6)
         close(total, math.pi, 1e-8)
 
 
@@ -94,8 +94,8 @@ def test_a_grid_costs_no_more_than_its_values_and_scattered_points_come_in_chunk
     def run(x, y):
         return jaxmt.evaluate(plane(), jnp.ones((64, 64)), (x, y))
 
-    assert largest_tensor(run, np.zeros((1000, 1)), np.zeros(1000)) <= 1000**2
-    assert largest_tensor(run, np.zeros(10**6), np.zeros(10**6)) <= 3 * 10**6
+    assert largest_array(run, np.zeros((1000, 1)), np.zeros(1000)) <= 1000**2
+    assert largest_array(run, np.zeros(10**6), np.zeros(10**6)) <= 3 * 10**6
 
 
 def test_axis_names_the_axes_of_the_bases(rng):
@@ -103,9 +103,11 @@ def test_axis_names_the_axes_of_the_bases(rng):
     coeffs = rng.normal(size=(3, 7, 6))
     moved = coeffs.transpose(2, 0, 1)
     for operation in (jaxmt.analyze, jaxmt.to_frequencies):
-        close(operation(bases, moved, axis=(2, 0)), operation(bases, coeffs).transpose(2, 0, 1))
+        close(
+            operation(bases, moved, axis=(2, 0)), operation(bases, coeffs).transpose(2, 0, 1), 1e-13
+        )
     values = jaxmt.evaluate(bases, moved, (X, Y), axis=(-1, 0))
-    close(values, on_grid(bases, coeffs).transpose(1, 2, 0))
+    close(values, on_grid(bases, coeffs).transpose(1, 2, 0), 1e-13)
 
 
 @pytest.mark.parametrize("name", ["real", variant("space")])
