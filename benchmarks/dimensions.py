@@ -17,7 +17,6 @@ from benchmarks.harness import (
     compare,
     compare_header,
     compiled,
-    first_call,
     header,
     megabytes,
     race,
@@ -139,13 +138,17 @@ def lump_by_newton(bases, speed):
     return jaxmt.solve(bases, lambda x, y, u: -u * u, start, order=0, symbol=symbol)
 
 
-def lump_in_a_box(size, step, iterations, speed):
-    """Petviashvili's iteration, which is the usual periodic solver for a lump."""
+def lump_in_a_box(size, step, iterations, at_zero, speed):
+    """Petviashvili's iteration, which is the usual periodic solver for a lump.
+
+    The inverse of the symbol has no limit at the frequency 0. The plain choice there is 0. Its mean
+    over all directions, ½, is far better, since the lump's copies then cancel to first order.
+    """
     x = step * (jnp.arange(size) - size // 2)
     xi = 2 * jnp.pi * jnp.fft.fftfreq(size, step)[:, None]
     eta = 2 * jnp.pi * jnp.fft.rfftfreq(size, step)
     inverse = xi**2 / jnp.where(xi == 0, 1, xi**2 * (speed + xi**2) + eta**2)
-    inverse = inverse.at[0, 0].set(0.5 / speed)  # It has no limit there. This is its mean.
+    inverse = inverse.at[0, 0].set(at_zero / speed)
     twice = jnp.where(eta == 0, 1, 2)
 
     def improve(_, state):
@@ -161,10 +164,21 @@ def lump_in_a_box(size, step, iterations, speed):
     return x, jax.lax.fori_loop(0, iterations, improve, (start, spectrum))[0]
 
 
-def error_in_a_box(size, step, iterations):
-    x, u = map(np.asarray, jax.jit(lump_in_a_box, static_argnums=0)(size, step, iterations, 1.0))
-    near = abs(x) <= WINDOW
-    return abs(u - lump(x[:, None], x))[np.ix_(near, near)].max()
+@functools.cache
+def error_in_a_box(size, step, iterations, at_zero):
+    x, u = jax.jit(lump_in_a_box, static_argnums=0)(size, step, iterations, at_zero, 1.0)
+    x, near = np.asarray(x), np.asarray(abs(x) <= WINDOW)
+    return abs(np.asarray(u) - lump(x[:, None], x))[np.ix_(near, near)].max()
+
+
+def best_box(goal, at_zero, steps):
+    """The smallest size that reaches the goal, with its best step and the fewest iterations."""
+    for size in (64, 80, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280):
+        step = min(steps, key=lambda step: error_in_a_box(size, step, 60, at_zero))
+        if error_in_a_box(size, step, 60, at_zero) < goal:
+            enough = (n for n in range(8, 61, 2) if error_in_a_box(size, step, n, at_zero) < goal)
+            return size, step, next(enough), at_zero
+    raise ValueError("No box reaches the goal.")
 
 
 def smallest(job, error, sizes, scales, goal):
@@ -186,7 +200,8 @@ def report(name, job, loss, bases, peer, setting, peers_first_call):
     ours, both, theirs = race(
         compiled(job, bases, 1.0), compiled(gradient, bases, 1.0), peer, rounds=7
     )
-    firsts = f"{first_call(job, bases, 1.0):.2g}; {peers_first_call():.2g}"
+    jax.clear_caches()
+    firsts = f"{seconds(compiled(job, bases, 1.0)):.2g}; {peers_first_call():.2g}"
     row(name, bases[0], ours * 1e3, setting, theirs * 1e3, ours / theirs, both / ours, firsts)
 
 
@@ -196,7 +211,7 @@ def solvers():
     bases = smallest(
         levels, lambda _, s: abs(s.energies - LEVELS).max(), range(24, 65, 4), (3, 4, 5, 6), 1e-7
     )
-    boxes = itertools.product((8, 12, 16), (0.5, 0.45, 0.4, 0.35), (20, 22))
+    boxes = itertools.product((8, 10, 12), (0.4, 0.36, 0.32), (25.5,))
     jobs = {box: functools.partial(levels_by_differences, *box) for box in boxes}
     good = [box for box, job in jobs.items() if abs(job() - LEVELS).max() < 1e-7]
     box = min(good, key=lambda box: seconds(jobs[box]))
@@ -214,29 +229,23 @@ def solvers():
             jaxmt.evaluate(bases, solution.coeffs, (x[:, None], x)) - lump(x[:, None], x)
         ).max()
 
-    bases = smallest(lump_by_newton, error, range(8, 33, 2), (2, 2.5, 3, 4), 1e-3)
-    boxes = itertools.product((128, 192, 256, 384, 512, 768, 1024), range(8, 41), (0.6, 0.55, 0.5))
-    size, iterations, step = next(
-        (size, iterations, step)
-        for size, iterations, step in boxes
-        if min_error(size, step) < 1e-3 and error_in_a_box(size, step, iterations) < 1e-3
-    )
-    periodic = functools.partial(lump_in_a_box, size, step, iterations)
-    report(
-        "the lump, to 1e-3",
-        lump_by_newton,
-        lambda solution: (solution.coeffs**2).sum(),
-        bases,
-        compiled(periodic, 1.0),
-        f"{size}², step {step}, {iterations} iterations",
-        lambda: first_call(periodic, 1.0),
-    )
-
-
-@functools.cache
-def min_error(size, step):
-    """That of the box itself, once the iteration has converged."""
-    return error_in_a_box(size, step, 60)
+    for goal, at_zero, steps in [
+        (1e-3, 0.0, (0.5, 0.55)),
+        (1e-3, 0.5, (0.45, 0.5, 0.55)),
+        (1e-5, 0.5, (0.3, 0.33, 0.36)),
+    ]:
+        bases = smallest(lump_by_newton, error, range(16, 49, 4), (2.5, 3, 4), goal)
+        box = best_box(goal, at_zero, steps)
+        periodic = functools.partial(lump_in_a_box, *box)
+        report(
+            f"the lump, to {goal:.0e}",
+            lump_by_newton,
+            lambda solution: (solution.coeffs**2).sum(),
+            bases,
+            compiled(periodic, 1.0),
+            "{}², step {}, {} iterations, {} at 0".format(*box),
+            functools.partial(seconds, lambda periodic=periodic: jax.jit(periodic)(1.0)),
+        )
 
 
 def memory():

@@ -15,6 +15,14 @@ from jaxmt.backend import fusion_hints
 MT = jaxmt.MalmquistTakenaka
 
 
+def plane(size):
+    return (MT(size, real=True),) * 2
+
+
+def unhinted(trick):
+    return (lambda values: values.mT) if trick == "transposed" else (lambda values, *_: values)
+
+
 def jobs():
     x, batch = rng.standard_cauchy(10**5), random((1024, 1024), complex)
     stack = jax.vmap(lambda s: MT(128, 1j * s, real=True))(np.linspace(1, 2, 256))
@@ -32,7 +40,11 @@ def jobs():
         },
         "computed_once": series,
         "waiting_for": {"`apply_symbol`": (blur, MT(384, real=True), random((32, 384), float))},
-        "stored": {"`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float))},
+        "stored": {
+            "`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float)),
+            "`evaluate`, 32²": (jaxmt.evaluate, plane(32), random((32, 32), float), (x, x[::-1])),
+        },
+        "transposed": {"`analyze`, 1024²": (jaxmt.analyze, plane(1024), np.float32(batch.real))},
     }
 
 
@@ -48,7 +60,7 @@ def main():
     for trick, cases in jobs().items():
         for name, job in cases.items():
             steered = program(*job)
-            with mock.patch.object(fusion_hints, trick, lambda values, *_: values):
+            with mock.patch.object(fusion_hints, trick, unhinted(trick)):
                 plain = program(*job)
             a, b = race(steered, plain)
             row(f"`{trick}`", name, a * 1e3, b / a)

@@ -5,8 +5,12 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from jaxmt.backend import platforms
+from jaxmt.backend.deferred import by_context
+from jaxmt.backend.deferred_lowering import LoweringContext
+from jaxmt.backend.loops import extent
 
 
 def computed_once(values: Array, finite: Array) -> Array:
@@ -28,6 +32,24 @@ def table(values: Array) -> Array:
 def stored(values: Array) -> Array:
     """On a CPU, keep what reads `values` apart. A slice of `top_k` would make it a full sort."""
     return platforms.branch(lax.optimization_barrier, lambda same: same, values)
+
+
+def transposed(matrices: Array) -> Array:
+    """`matrices.mT`, as a copy of its own if they are large and on a CPU.
+
+    XLA would otherwise hand the transposed layout on to the loops around an FFT, whose reads then
+    miss the cache.
+    """
+    if min(map(extent, matrices.shape[-2:])) < 512:
+        return matrices.mT
+
+    def run(_: None, matrices: Array, context: LoweringContext) -> Array:
+        if context.platform != "cpu" or context.rows > 1:
+            return matrices.mT
+        row_major = Layout(major_to_minor=tuple(range(matrices.ndim)))
+        return with_layout_constraint(with_layout_constraint(matrices, row_major).mT, row_major)
+
+    return by_context(run, None, matrices)
 
 
 def waiting_for(values: Array, earlier: Array) -> Array:

@@ -37,6 +37,7 @@ class _Arnoldi(NamedTuple):
         vectors: Orthonormal rows.
         rotation: Q.
         triangle: R, with ones on the rest of its diagonal.
+        left: The fraction of the residual that is left, with a sign.
         length: k, which stops growing once the tolerance is met.
         taken: The steps of the loop, which under `vmap` goes on for the other members.
     """
@@ -44,20 +45,17 @@ class _Arnoldi(NamedTuple):
     vectors: Array
     rotation: Array
     triangle: Array
+    left: Array
     length: Array
     taken: Array
 
-    @property
-    def last_row(self) -> Array:
-        """Row k of Q. Its first entry is the fraction of the residual that is left."""
-        is_last = jnp.arange(len(self.rotation), dtype=jnp.int32) == self.length
-        return jnp.where(is_last[:, None], self.rotation, 0).sum(0)
 
+def _extended(operator: Operator, state: _Arnoldi, is_going: Array) -> _Arnoldi:
+    """One step of Arnoldi's process, and the Givens rotation that keeps R triangular.
 
-def _extended(operator: Operator, state: _Arnoldi) -> _Arnoldi:
-    """One step of Arnoldi's process, and the Givens rotation that keeps R triangular."""
+    A member of a `vmap` that has finished gets another vector too, but it will have no weight.
+    """
     k = state.taken
-    index = jnp.arange(len(state.vectors), dtype=jnp.int32)
     new = operator(lax.dynamic_index_in_dim(state.vectors, k, keepdims=False))
     column = jnp.zeros_like(state.rotation[0])
     for _ in range(2):  # Classical Gram–Schmidt is parallel, and twice is enough.
@@ -72,14 +70,21 @@ def _extended(operator: Operator, state: _Arnoldi) -> _Arnoldi:
     radius = jnp.hypot(pivot, height)
     # A singular operator can give a column of zeros. The rotation is then a swap, which keeps the
     # residual.
-    cos = quotient(pivot, radius)
-    sin = jnp.where(radius == 0, 1, quotient(height, radius))
+    cos = jnp.where(is_going, quotient(pivot, radius), 1)
+    sin = jnp.where(is_going, quotient(height, radius) + (radius == 0), 0)
     upper, lower = lax.dynamic_slice_in_dim(state.rotation, k, 2)
     turned = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
-    rotation = lax.dynamic_update_slice_in_dim(state.rotation, turned, k, 0)
-    column = jnp.where(index == k, jnp.where(radius == 0, 1, radius), column)
-    triangle = lax.dynamic_update_index_in_dim(state.triangle, column[:-1], k, 1)
-    return _Arnoldi(vectors, rotation, triangle, k + 1, k + 1)
+    is_diagonal = jnp.arange(len(column), dtype=jnp.int32) == k
+    column = jnp.where(is_diagonal, radius + (radius == 0), column)
+    column = jnp.where(is_going, column, is_diagonal)
+    return _Arnoldi(
+        vectors=vectors,
+        rotation=lax.dynamic_update_slice_in_dim(state.rotation, turned, k, 0),
+        triangle=lax.dynamic_update_index_in_dim(state.triangle, column[:-1], k, 1),
+        left=jnp.where(is_going, -sin * state.left, state.left),
+        length=state.length + is_going,
+        taken=k + 1,
+    )
 
 
 def _cycle(operator: Operator, residual: Array, tolerance: Array) -> tuple[Array, Array]:
@@ -88,32 +93,25 @@ def _cycle(operator: Operator, residual: Array, tolerance: Array) -> tuple[Array
     norm = jnp.linalg.norm(residual)
 
     def is_going(state: _Arnoldi) -> Array:
-        return (state.taken < most) & (norm * abs(state.last_row[0]) > tolerance)
-
-    def step(state: _Arnoldi) -> _Arnoldi:
-        new = _extended(operator, state)
-        # A member of a `vmap` that has finished may take more vectors, which get no weight.
-        return new._replace(
-            rotation=jnp.where(is_going(state), new.rotation, state.rotation),
-            triangle=jnp.where(is_going(state), new.triangle, state.triangle),
-            length=jnp.where(is_going(state), new.length, state.length),
-        )
+        return (state.taken < most) & (norm * abs(state.left) > tolerance)
 
     zero = jnp.zeros((), jnp.int32)
     start = _Arnoldi(
         vectors=jnp.pad(quotient(residual, norm)[None], [(0, most), (0, 0)]),
         rotation=jnp.eye(most + 1, dtype=norm.dtype),
         triangle=jnp.eye(most, dtype=norm.dtype),
+        left=jnp.ones_like(norm),
         length=zero,
         taken=zero,
     )
-    state = while_loop(is_going, step, start)
+    state = while_loop(is_going, lambda s: _extended(operator, s, is_going(s)), start)
 
-    is_used = jnp.arange(most + 1, dtype=jnp.int32) < state.length
-    target = jnp.where(is_used, norm * state.rotation[:, 0], 0)[:-1]
+    # The rotated right side is norm·Q[:, 0]. Its entry k is what no mixture of the vectors reaches.
+    index = jnp.arange(most + 1, dtype=jnp.int32)
+    target = jnp.where(index < state.length, norm * state.rotation[:, 0], 0)[:-1]
     weights = jnp.append(factorisations.solve_upper(state.triangle, target), 0)
-    left = norm * state.last_row[0] * state.last_row
-    correction, residual = matmul(jnp.stack([weights, left]), state.vectors)
+    unreached = matmul(jnp.where(index == state.length, norm * state.left, 0), state.rotation)
+    correction, residual = matmul(jnp.stack([weights, unreached]), state.vectors)
     return correction, residual
 
 

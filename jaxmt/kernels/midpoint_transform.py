@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxmt.backend import fusion_hints
 from jaxmt.backend.deferred import by_context
 from jaxmt.backend.deferred_lowering import LoweringContext
+from jaxmt.backend.loops import extent
 from jaxmt.kernels.arrays import (
     cast,
     counting,
@@ -73,7 +74,7 @@ def analyze_real(values: Array, factor: Array, count: int) -> Array:
 
     def run(factor: Array, values: Array, context: LoweringContext) -> Array:
         if count <= context.forms.dense_transform:
-            return matmul(values, cast(_matrix(size, count, True), values.dtype)) * factor
+            return _scaled_product(values, _matrix(size, count, True), factor, context)
         if context.forms.tiled:
             modes = analyze(values, factor)[..., size // 2 : (size + count) // 2]
             return interleave(modes.real, -modes.imag)
@@ -88,7 +89,7 @@ def synthesize_real(coeffs: Array, factor: Array, size: int) -> Array:
 
     def run(factor: Array, coeffs: Array, context: LoweringContext) -> Array:
         if count <= context.forms.dense_transform:
-            return matmul(coeffs, cast(_matrix(size, count, False).T, coeffs.dtype)) * factor
+            return _scaled_product(coeffs, _matrix(size, count, False).T, factor, context)
         if context.forms.tiled:
             even, odd = deinterleave(coeffs)
             modes = pad(lax.complex(even, -odd), size // 2, (size - count) // 2)
@@ -96,6 +97,16 @@ def synthesize_real(coeffs: Array, factor: Array, size: int) -> Array:
         return _synthesize_packed(pad_to(coeffs, size), factor)
 
     return by_context(run, factor, coeffs)
+
+
+def _scaled_product(
+    rows: Array, matrix: np.ndarray, factor: Array, context: LoweringContext
+) -> Array:
+    """factor·rows·matrix. A CPU fuses nothing into a product, so it scales the smaller array."""
+    is_tall = extent(context.rows, *rows.shape[:-1]) > len(matrix)
+    if is_tall and not context.forms.accelerator:
+        return matmul(rows, cast(matrix, rows.dtype) * factor)
+    return matmul(rows, cast(matrix, rows.dtype)) * factor
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """Linear maps that act on one own axis of a field at a time."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmt.backend import fusion_hints
 from jaxmt.backend.exchange import OnRows, along
+from jaxmt.backend.shards import may_be_sharded
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.kernels.arrays import matmul, norm_fraction
@@ -17,9 +20,23 @@ from jaxmt.tensor.arguments import Grid, as_grid, last_axes
 
 def each_axis(function: OnRows, shared: Sequence[Any], field: Array) -> Array:
     """Apply `function(shared[k], rows)` along each own axis k, except where that is None."""
+    if all(entry is not None for entry in shared) and not may_be_sharded(field):
+        return _in_rotation(function, shared, field)
     for axis in reversed(last_axes(shared)):
         if shared[axis] is not None:
             field = along(function, shared[axis], field, axis)
+    return field
+
+
+def _in_rotation(function: OnRows, shared: Sequence[Any], field: Array) -> Array:
+    """Take the first own axis each time, and leave it last. XLA folds that into a product."""
+    batch = field.shape[: -len(shared)]
+    for entry in shared:
+        length, *rest = field.shape[len(batch) :]
+        rows = function(
+            entry, fusion_hints.transposed(field.reshape(*batch, length, math.prod(rest)))
+        )
+        field = rows.reshape(*batch, *rest, rows.shape[-1])
     return field
 
 

@@ -125,11 +125,11 @@ class Collocation(NamedTuple):
         allowed: Array | bool = True,
     ) -> "Collocation":
         """For bases that are `cast`, and their transform from coefficients."""
-        nodal = Nodal.of(bases)
+        of_coeffs = [derivative_tables(basis, basis.rule()[0], max(order, 1)) for basis in bases]
+        nodal = Nodal.of(bases, [orders[0] for orders in of_coeffs])
         tables = []
-        for k, basis in enumerate(bases):
-            analysis = nodal.unitaries[k].conj().T * nodal.weights[k][:, None] ** 0.5
-            derivatives = derivative_tables(basis, nodal.grid[k].ravel(), max(order, 1))[1:]
+        for (functions, *derivatives), weights in zip(of_coeffs, nodal.weights, strict=True):
+            analysis = functions.conj().T * weights[:, None]
             tables.append([None, *(matmul(analysis, table) for table in derivatives)])
         terms = terms_of(len(bases), order)
         return cls(equation, terms, nodal, tables, nodal.transform(transform), rates, allowed)
@@ -149,6 +149,11 @@ class Collocation(NamedTuple):
         for slope, x in zip(slopes, self.nodal.grid, strict=True):
             values += slope * change(x)
         return parts(values * self.nodal.root_weights)
+
+    def is_solved_by_zero(self, like: Array) -> Array:
+        """Whether u = 0 is a solution."""
+        zeros = [jnp.zeros_like(joined(like))] * len(self.terms)
+        return ~on_grid(self.equation, self.nodal.grid, zeros).any()
 
     def residual(self, unknowns: Array) -> Array:
         """The left side of the equation."""

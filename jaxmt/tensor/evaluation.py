@@ -12,6 +12,9 @@ from jax import Array, lax
 from jaxmt import transforms
 from jaxmt.arguments.conversion import Data
 from jaxmt.arguments.tuples import for_tuples
+from jaxmt.backend import fusion_hints
+from jaxmt.backend.deferred import by_context
+from jaxmt.backend.deferred_lowering import LoweringContext
 from jaxmt.backend.exchange import gathered
 from jaxmt.backend.loops import extent, in_chunks
 from jaxmt.backend.settings import default_settings
@@ -111,7 +114,7 @@ def at_points(
         field = jnp.moveaxis(field, np.array(scattered) - len(bases), range(-len(scattered), 0))
         together = jnp.stack(jnp.broadcast_arrays(*(points[k] for k in scattered)))
         flat = together.reshape(len(scattered), math.prod(together.shape[1:]))
-        field = _scattered([bases[k] for k in scattered], field, flat)
+        field = by_context(_scattered, ([bases[k] for k in scattered], flat), field)
         groups.append(np.flatnonzero(varies[scattered].any(0)))
 
     present = np.concatenate(groups)
@@ -120,16 +123,20 @@ def at_points(
     return in_order.reshape(*batch, *shape)
 
 
-def _scattered(bases: Sequence[Basis], field: Array, points: Array) -> Array:
-    """The series at points of shape (axes, points), a chunk of them at a time."""
+def _scattered(
+    where: tuple[Sequence[Basis], Array], field: Array, context: LoweringContext
+) -> Array:
+    """The series in some bases at points of shape (axes, points), a chunk of them at a time."""
+    bases, points = where
 
     def chunk(points: Array) -> Array:
         # One matrix product sums over the last axis. Each other axis is then a sum at each point.
         *rest, last = (basis.functions(x).T for basis, x in zip(bases, points, strict=True))
         values = matmul(field, last)
         for functions in reversed(rest):
-            values = times(values, functions).sum(-2)
+            values = times(values, fusion_hints.stored(functions)).sum(-2)
         return values
 
-    partial_sums = extent(*field.shape[:-1])
-    return in_chunks(chunk, points, partial_sums + sum(basis.workspace for basis in bases))
+    entries = extent(context.rows, *field.shape[:-1]) + sum(basis.workspace for basis in bases)
+    # Chunks of a quarter of the usual length stay in a CPU's cache.
+    return in_chunks(chunk, points, context.chunk_width(4 * entries))

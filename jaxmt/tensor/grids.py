@@ -56,11 +56,12 @@ class Nodal(NamedTuple):
     unitaries: tuple[Array, ...]
 
     @classmethod
-    def of(cls, bases: Sequence[Refinable]) -> "Nodal":
-        """Those of these bases."""
+    def of(cls, bases: Sequence[Refinable], tables: Sequence[Array] | None = None) -> "Nodal":
+        """Those of these bases. `tables` are their functions at the nodes, if those are known."""
         nodes, weights = zip(*(basis.rule() for basis in bases), strict=True)
-        parts = zip(bases, nodes, weights, strict=True)
-        unitaries = tuple(basis.functions(x).T * w**0.5 for basis, x, w in parts)
+        if tables is None:
+            tables = [basis.functions(x).T for basis, x in zip(bases, nodes, strict=True)]
+        unitaries = tuple(table * w**0.5 for table, w in zip(tables, weights, strict=True))
         return cls(arguments.as_grid(nodes), weights, unitaries)
 
     @property

@@ -32,7 +32,8 @@ _HELD_STEPS = 2
 
 
 def _norm(values: Array) -> Array:
-    return row_norms(values.ravel())[0]
+    """That of a relative change, which needs no guard against underflow."""
+    return jnp.linalg.norm(values.ravel())
 
 
 def _each_norm(values: Array) -> Array:
@@ -159,7 +160,7 @@ def _line_search(merit: Callable[[Array], Array], size: Array, trusted: Array) -
 
 
 def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> Outcome:
-    """Measure the iterate, and step unless it is final. `first` is the norm of the start."""
+    """Measure the iterate, and step unless it is final. `first` is Σ|start|."""
     eps = epsilon(first.dtype)
     residual, jacobian = jax.linearize(problem.residual, state.unknowns)
     is_held = (state.held > 0) & (state.taken < steps)
@@ -187,9 +188,9 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
     moved *= jnp.where(jnp.isfinite(residual).all(), 1, jnp.nan)
 
     # Newton's method nears 0 faster and faster, but a small solution at a steady rate.
-    now = _norm(moved)
-    vanished = (now < eps**0.75 * first) & (10 * now < _norm(state.unknowns))
-    vanished &= ~problem.residual(0 * moved).any()
+    now = abs(moved).sum()
+    vanished = (now < eps**0.75 * first) & (10 * now < abs(state.unknowns).sum())
+    vanished &= problem.is_solved_by_zero(moved)
     is_stuck = ((length == 0) | (left > _STALLED)) & ~is_held
     is_in_valley = (length < 1) & (length <= trusted) & ~is_held
     return Outcome(
@@ -207,7 +208,7 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
 def _iterate(problem: Collocation, start: Array, steps: int) -> Outcome:
     # This adds 0, but gives a shared start any `vmap` axis that the equation has.
     start = start + change(problem.residual(start))
-    first = _norm(start)
+    first = abs(start).sum()
 
     def advance(state: Outcome) -> Outcome:
         new = _advance(problem, first, steps, state)

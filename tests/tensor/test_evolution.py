@@ -54,10 +54,12 @@ def moving_lump(bases, time, dt):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 2e-5), variant(False, 2e-4)])
-def test_a_moving_lump(double, tolerance):
+@pytest.mark.parametrize("double", [True, variant(False)])
+def test_a_moving_lump(double):
+    """Its symbol is singular, so the error falls only like a power of the reach of the nodes."""
     with jax.enable_x64(double):
-        close(on_grid(plane(), moving_lump(plane(), 1.0, 0.004)), lump(X - 0.5, Y), tolerance)
+        bases = plane(lam=8j)
+        close(on_grid(bases, moving_lump(bases, 1.0, 0.01)) / 4, lump(X - 0.5, Y) / 4, 5e-5)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from jax.test_util import check_grads
 from marks import variant
 from oracles import close, random
-from planes import MIXED, X, Y, gaussian, on_grid, plane, shape_of
+from planes import MIXED, X, Y, gaussian, plane, shape_of
 
 import jaxmt
 from jaxmt import AccuracyWarning, FourierLaguerre, MalmquistTakenaka
@@ -62,8 +62,11 @@ def test_noisy_data_with_a_hole_need_auto(double, rng):
         with pytest.warns(AccuracyWarning, match="off the data"):
             jaxmt.least_squares(bases, points, data)
         coeffs = jaxmt.least_squares(bases, points, data, smoothing="auto")
-        close(on_grid(bases, coeffs), spot(X, Y), 0.02)
-        close(jaxmt.evaluate(bases, coeffs, (3 * X, 3 * Y)), spot(3 * X, 3 * Y), 0.02)
+        for reach in (1, 3):  # within the data, and far beyond them
+            errors = jaxmt.evaluate(bases, coeffs, (reach * X, reach * Y)) - spot(
+                reach * X, reach * Y
+            )
+            assert (errors**2).mean() ** 0.5 < 0.005  # half of the noise
 
 
 @pytest.mark.slow
