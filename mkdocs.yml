@@ -51,17 +51,19 @@ plugins:
 
 nav:
   - Home: index.md
+  - tutorial.md
   - Tasks:
-      - formula.md
-      - measured.md
       - training.md
       - devices.md
+      - measured.md
+      - formula.md
       - equations.md
       - dimensions.md
       - notebooks.md
   - Guides:
       - choosing.md
       - accuracy.md
+      - upgrading.md
   - Look-up:
       - api.md
       - rules.md

@@ -47,7 +47,7 @@ def power_law(x, y, size=2):
     return jaxmt.fit(FL(size, real=True), x, y, learn=("lam", "alpha"))
 
 
-BARE = {
+EAGER = {
     "three lines": three_lines,
     "lmfit": three_lines_by_lmfit,
     "`from_samples`": functools.partial(jaxmt.from_samples, background=1),
@@ -60,7 +60,7 @@ def measure(name):
     jax.config.update("jax_enable_x64", True)
     jax.devices()  # starts the back end, as any first use of JAX does
     tables = map(one_line if "α" in name else spectrum, (500, 480))
-    print(json.dumps([seconds(functools.partial(BARE[name], *table)) for table in tables]))
+    print(json.dumps([seconds(functools.partial(EAGER[name], *table)) for table in tables]))
 
 
 def in_new_processes(name):
@@ -98,12 +98,12 @@ def fusions():
 
 
 def main():
-    times = {name: in_new_processes(name) for name in BARE}
-    header("bare `fit`", "s", "over", "ratio", "target")
+    times = {name: in_new_processes(name) for name in EAGER}
+    header("eager `fit`", "s", "over", "ratio", "target")
     (first, second), peer = times["three lines"], times["lmfit"]
     row("three lines, a background and errors, 500 points", first, "lmfit", first / peer[0], 8)
     row("then 480 points", second, "lmfit", second / peer[1], 3)
-    for name in list(BARE)[2:]:
+    for name in list(EAGER)[2:]:
         first, second = times[name]
         row(f"{name}, 500 points", first, "", "", "")
         row("then 480 points", second, "its first call", second / first, 0.15 * ("α" in name) or "")

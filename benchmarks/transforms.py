@@ -53,7 +53,7 @@ def transforms(size, dtype, real):
     name = f"size {size}, {values.dtype}"
     compare(f"`analyze`, {name}", times[0], times[1], 0.4 if real else 0.7)
     compare(f"`synthesize`, {name}", times[2], times[3], 0.7 if real else 1.0)
-    compare(f"a bare complex `jnp.fft.fft`, {name}", times[4], times[1], "")
+    compare(f"a complex `jnp.fft.fft` alone, {name}", times[4], times[1], "")
 
 
 def derivative(dtype):
@@ -97,7 +97,7 @@ def overhead():
             compiled(operation, *args),
             repeats=300,
         )
-        compare(f"bare `{operation.__name__}` over the same under `jit`, size 64", *times, 3)
+        compare(f"eager `{operation.__name__}` over the same under `jit`, size 64", *times, 3)
 
 
 def main():

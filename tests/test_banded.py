@@ -175,9 +175,9 @@ def test_a_solve_with_few_digits_warns_and_is_the_same_when_traced(single):
     matrix = jaxmt.differentiation_matrix(basis, 8).shift(1.0)
     rhs = jaxmt.expand(basis, lambda x: (1 + scipy.special.eval_hermite(8, x)) * np.exp(-x * x))
     with pytest.warns(jaxmt.AccuracyWarning, match="ill-conditioned"):
-        bare = matrix.solve(rhs)
-    assert np.isfinite(bare).all()
-    close(jax.jit(Banded.solve)(matrix, rhs), bare, 1e-4 * abs(bare).max())
+        eager = matrix.solve(rhs)
+    assert np.isfinite(eager).all()
+    close(jax.jit(Banded.solve)(matrix, rhs), eager, 1e-4 * abs(eager).max())
 
 
 @pytest.mark.slow

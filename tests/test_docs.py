@@ -6,42 +6,43 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 from marks import import_nnx
 
 import jaxmt
+from docs.tools.examples import code_of, with_outputs
 
 ROOT = Path(__file__).parent.parent
 README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
-def blocks(page, language="python"):
-    return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def code(page):
+    return "".join(code_of(page.read_text("utf-8")))
 
 
-def run(page):
-    code = blocks(page)
-    if "import nnx" in code:
-        import_nnx()
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(compile(code, page.name, "exec", dont_inherit=True), {"__name__": __name__})
-
-
-def test_the_readme_shows_what_its_example_prints(capsys):
-    run(README)
-    printed = capsys.readouterr().out
-    assert printed == blocks(README, "text")
-    pairs = re.findall(r"(\S+), exact (\S+)", printed)
-    assert pairs and all(ours == exact for ours, exact in pairs)
+def test_the_readme_shows_what_its_example_prints():
+    text = README.read_text("utf-8")
+    assert with_outputs(README) == text
+    pairs = re.findall(r"(\S+), exact ([\d.+j]+)\n", text)
+    assert len(pairs) == 3 and all(ours == exact for ours, exact in pairs)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(blocks, MANUAL)), ids=lambda page: page.name)
-def test_examples_run_and_their_assertions_hold(page, capsys):
-    assert "assert " in blocks(page)
-    run(page)
-    assert blocks(page, "text") in capsys.readouterr().out
+@pytest.mark.parametrize("page", list(filter(code, MANUAL)), ids=lambda page: page.name)
+def test_each_page_shows_what_its_examples_print(page):
+    """To refresh a page, run `python docs/tools/examples.py PAGE`."""
+    if "import nnx" in code(page):
+        import_nnx()
+    assert "print(" in code(page)
+    assert with_outputs(page) == page.read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", list(filter(code, MANUAL)), ids=lambda page: page.name)
+def test_a_printed_value_equals_the_exact_one_beside_it(page):
+    outputs = "".join(re.findall(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    assert outputs
+    for ours, exact in re.findall(r"(?<!± )(?<![\d.-])(-?[\d.]+), exact (-?[\d.]+)", outputs):
+        assert ours == exact
 
 
 @pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)
@@ -53,6 +54,7 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_everything():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     assert sorted(re.findall(r"^::: jaxmt\.(\w+)$", reference, re.MULTILINE)) == jaxmt.__all__
+    assert sorted(re.findall(r"^\| `(\w+)[(`]", reference, re.MULTILINE)) == jaxmt.__all__
 
 
 def test_every_notebook_is_listed():

@@ -7,8 +7,8 @@ from benchmarks.accelerators.hlo import Counts
 from benchmarks.accelerators.jobs import JOBS, STEPPERS
 from benchmarks.harness import header, row
 
-PRODUCT = "a bare product"
-WIDE_PRODUCT = "a bare product from the Fourier–Laguerre nodes"
+PRODUCT = "a plain product"
+WIDE_PRODUCT = "a plain product from the Fourier–Laguerre nodes"
 HAND_WRITTEN = "a hand-written training step"
 
 # For a TPU: the peer, and the most estimated cycles over the peer's.

@@ -27,7 +27,7 @@ def hermite(size=SIZE):
 
 
 def product(inner=SIZE):
-    """A bare matrix product, which is the unit for the operations on a batch."""
+    """A plain matrix product, which is the unit for the operations on a batch."""
     return (
         lambda a, b: jnp.matmul(a, b, precision="highest"),
         array(ROWS, inner),
@@ -91,8 +91,8 @@ def schrodinger(steps):
 
 
 JOBS = {
-    "a bare product": product,
-    "a bare product from the Fourier–Laguerre nodes": lambda: product(
+    "a plain product": product,
+    "a plain product from the Fourier–Laguerre nodes": lambda: product(
         fourier_laguerre().node_count
     ),
     "a hand-written training step": lambda: training_step(malmquist_takenaka, training.dense),

@@ -99,6 +99,6 @@ def warn_unless_decaying(f: Callable[..., Any], x: Array, values: Array) -> None
     warn_if(
         is_suspect & (far[..., ends] > at_ends / 10),
         f"`f` does not decay: it is {largest:.3g} at an outer node, and not much less "
-        "a thousand times as far out. So its expansion means little, and its integral nothing. "
-        "Subtract its limit, or use a far wider λ if it decays later.",
+        "a thousand times as far out. Its expansion is therefore unreliable, and its integral is "
+        "meaningless. Subtract its limit, or use a far wider λ if it decays further out.",
     )

@@ -101,12 +101,20 @@ def _on_automatic_axes(function: OnRows, shared: Any, rows: Array) -> Array:
     return by_context(run, shared, rows)
 
 
-def sharded_like(values: Array, other: Array) -> Array:
-    """`values` with the explicit sharding of an array that it broadcasts against."""
-    if not mesh_axes(other) or values.ndim > other.ndim:
+def sharded_like(values: Array, other: Any) -> Array:
+    """`values` with the explicit sharding of another array, along the axes that split evenly.
+
+    Their last axes correspond, as in broadcasting.
+    """
+    if not mesh_axes(other):
         return values
-    entries = layout(other)[other.ndim - values.ndim :]
-    fitted = [None if n == 1 else entry for n, entry in zip(values.shape, entries, strict=True)]
+    entries = ((None,) * values.ndim + layout(other))[other.ndim :]
+    fitted = [
+        entry if extent(length) % _device_count(other, axes_in([entry])) == 0 else None
+        for length, entry in zip(values.shape, entries, strict=True)
+    ]
+    if not isinstance(other, jax.core.Tracer):
+        return jax.device_put(values, other.sharding.update(spec=PartitionSpec(*fitted)))
     with jax.sharding.use_abstract_mesh(jax.typeof(other).sharding.mesh):
         return jax.sharding.reshard(values, PartitionSpec(*fitted))
 

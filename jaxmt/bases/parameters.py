@@ -66,8 +66,8 @@ class Parameters(Tree):
             )
         if is_concrete(pole) and np.ptp(np.sign(pole.imag)):
             raise ValueError(
-                f"The imaginary parts of `lam` must share one sign, but got {pole}. A pole serves "
-                "its mirror image too, so take the conjugates of those on one side."
+                f"The imaginary parts of `lam` must share one sign, but got {pole}. Each pole also "
+                "stands for its conjugate, so conjugate the poles on one side of the axis."
             )
         error = rounding_of(lam, pole)
         if error is not None and (error > 1e-2 * abs(pole.imag)).any():

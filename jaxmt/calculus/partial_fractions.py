@@ -43,7 +43,7 @@ def amplitudes(basis: Basis, coeffs: Data, axis: int = -1) -> Array:
     if is_concrete(reused) and local_entries(reused).any():
         raise ValueError(
             "`amplitudes` needs each pole used once, but `coeffs` is not zero after the first "
-            "round. Such a series is no sum of simple lines."
+            "round, which has one mode for each pole. Such a series is not a sum of simple lines."
         )
     return result
 

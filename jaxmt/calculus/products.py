@@ -51,7 +51,7 @@ def multiply(basis: Basis, a: Data, b: Data, axis: int = -1) -> Array:
 
     φₘφₙ = (φₘ₊ₙ − i·φₘ₊ₙ₊₁)/(2√(π|σ|)), so a grid finer by half is exact.
 
-    The whole product needs twice the size. A concrete call issues `AccuracyWarning` if the
+    The whole product needs twice the size. An eager call issues `AccuracyWarning` if the
     projection loses more than 0.3% of its norm.
 
     With a tuple of d bases, the coefficients occupy the last d axes, or the tuple `axis`.
@@ -116,7 +116,7 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     magnifies the error of u at the far nodes: for a moment, `expand` the whole integrand, or
     cut the factor off.
 
-    It is linear wherever `fn` is, and can then be transposed. A concrete call issues
+    It is linear wherever `fn` is, and can then be transposed. An eager call issues
     `AccuracyWarning` if the result is far less resolved than the arguments.
 
     With a tuple of bases, `fn` takes each coordinate first, as in `fn(x, y, *values)`.

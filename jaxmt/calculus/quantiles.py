@@ -34,7 +34,7 @@ def quantile(basis: Basis, coeffs: Data, q: Data, axis: int = -1) -> Array:
     sampler with gradients. It costs an `integrate` to about 16·(size + 150) limits, and then
     O(log size) for each q.
 
-    A concrete call issues `AccuracyWarning` if f is plainly negative, or if its tail is too
+    An eager call issues `AccuracyWarning` if f is plainly negative, or if its tail is too
     poorly resolved for some q. A q that the series never reaches gets the nearest point, with no
     gradient. If the integral is not positive, the result is NaN.
 
@@ -64,7 +64,7 @@ def quantile(basis: Basis, coeffs: Data, q: Data, axis: int = -1) -> Array:
         warn_if(
             diagnostics.is_negative,
             "`quantile` needs f ≥ 0 with a finite, positive integral, but f is plainly negative "
-            "somewhere, or has none.",
+            "somewhere, or its integral is not finite and positive.",
         )
         warn_if(
             diagnostics.is_uncertain,

@@ -149,8 +149,8 @@ def warn_of_states(
     if unbound.any():
         warn(
             f"From state {unbound.argmax()} on, the energy is above V somewhere beyond the nodes. "
-            "So those lie in the continuum, or V has no lower bound, or the basis misses the well. "
-            "Ask for fewer states, or move and widen λ."
+            "Either those states lie in the continuum, or V has no lower bound, or the basis "
+            "misses the well. Ask for fewer states, or move and widen λ."
         )
     elif skipped.any():
         warn(

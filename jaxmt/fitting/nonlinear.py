@@ -221,8 +221,8 @@ def _check_phase(basis: Basis, data: Samples, phase: object) -> bool:
         raise no_sum_of_lines("`phase=False`", basis)
     if not phase and not _suits_model_of_lines(basis, data):
         raise ValueError(
-            "`phase=False` takes no `smoothing`, and needs some data, of a shape that is not "
-            "symbolic and with points × size at most 2²⁶."
+            "`phase=False` takes no `smoothing`. It also needs at least one point, a shape that is "
+            "not symbolic, and points × size of at most 2²⁶."
         )
     return bool(phase)
 

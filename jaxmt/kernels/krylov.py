@@ -109,7 +109,7 @@ def _cycle(operator: Operator, residual: Array, tolerance: Array) -> tuple[Array
     # The rotated right side is norm·Q[:, 0]. Its entry k is what no mixture of the vectors reaches.
     index = jnp.arange(most + 1, dtype=jnp.int32)
     target = jnp.where(index < state.length, norm * state.rotation[:, 0], 0)[:-1]
-    weights = jnp.append(factorisations.solve_upper(state.triangle, target), 0)
+    weights = jnp.pad(factorisations.solve_upper(state.triangle, target), (0, 1))
     unreached = matmul(jnp.where(index == state.length, norm * state.left, 0), state.rotation)
     correction, residual = matmul(jnp.stack([weights, unreached]), state.vectors)
     return correction, residual

@@ -43,7 +43,7 @@ def multiplier(
     def rates_at(grid: Grid) -> Array:
         rates = cast(arguments.sample(symbol, "symbol", grid), like.dtype)
         arguments.require_finite_samples(rates, grid, "symbol", FREQUENCIES)
-        return rates
+        return sharded_like(rates, like)
 
     grid, mirrored = replicated(_grids(transform), like)
     rates = rates_at(grid)

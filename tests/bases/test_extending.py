@@ -17,7 +17,7 @@ from jaxmt.bases import Leaf, Orthonormal
 from jaxmt.kernels.arrays import interleave
 
 PAGE = (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8")
-exec(re.search(r"```python\n(.*?)\n\n\nbasis, x", PAGE, re.DOTALL)[1], globals())
+exec(re.search(r"```python\n(.*?)\n\n\ndef f\(", PAGE, re.DOTALL)[1], globals())
 TanhLegendre = globals()["TanhLegendre"]
 X = np.linspace(-3, 3, 7)
 REFUSED = {"to_real", "multiply", "integrate", "hilbert", "cauchy", "fourier"}

@@ -72,9 +72,9 @@ def test_a_factor_that_magnifies_far_errors(double, tolerance):
     with jax.enable_x64(double):
         basis, u = jaxmt.approximate(gaussian)
         with pytest.warns(jaxmt.AccuracyWarning, match="does not decay"):
-            bare = jaxmt.pointwise(basis, lambda x, u: x**4 * u, u)
+            eager = jaxmt.pointwise(basis, lambda x, u: x**4 * u, u)
         traced = jax.jit(lambda u: jaxmt.pointwise(basis, lambda x, u: x**4 * u, u))(u)
-        assert np.isfinite(traced).all() and abs(traced).max() < 100 * abs(bare).max()
+        assert np.isfinite(traced).all() and abs(traced).max() < 100 * abs(eager).max()
         advised = jaxmt.pointwise(basis, lambda x, u: jnp.where(abs(x) < 6, x**4, 0) * u, u)
         close(jaxmt.integrate(basis, advised), 0.75 * np.sqrt(np.pi), tolerance)
 

@@ -151,8 +151,8 @@ def test_fractional_laplacian_says_when_it_magnifies_rounding(single):
     basis = FourierLaguerre(4096, 8, 1j, real=True)
     coeffs = jaxmt.expand(basis, lambda x: ((2 - 1j * x) ** -5).real)
     with pytest.warns(jaxmt.AccuracyWarning, match="magnifies the rounding"):
-        bare = jaxmt.fractional_laplacian(basis, coeffs, -2)[1]
-    close(jax.jit(jaxmt.fractional_laplacian)(basis, coeffs, -2)[1], bare, 1e-5 * abs(bare).max())
+        eager = jaxmt.fractional_laplacian(basis, coeffs, -2)[1]
+    close(jax.jit(jaxmt.fractional_laplacian)(basis, coeffs, -2)[1], eager, 1e-5 * abs(eager).max())
     small = jaxmt.fractional_laplacian(*jaxmt.resize(basis, coeffs, 32), -2)
     close(jaxmt.evaluate(*small, X), (1 / (24 * (2 - 1j * X))).real, 1e-5)
 

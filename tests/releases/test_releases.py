@@ -163,7 +163,7 @@ def test_an_earlier_fit_with_a_background_loads_from_orbax_by_the_manuals_recipe
         tree["fit_of_lines"]
         for tree in (opened("format_1_poles")["pickle"], fresh("format_1_poles"))
     )
-    manual = (Path(jaxmt.__file__).parents[1] / "docs/rules.md").read_text("utf-8")
+    manual = (Path(jaxmt.__file__).parents[1] / "docs/upgrading.md").read_text("utf-8")
     (recipe,) = re.findall(r"```py\n(with ocp.*?)```", manual, re.DOTALL)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "fit", stored)

@@ -118,7 +118,9 @@ def collectives(text):
 
 
 def largest_array(text):
-    shapes = re.findall(r"[fc]\d+\[([\d,]+)\]", text)
+    """Among those that are stored, which those inside a fusion are not."""
+    stored = [part for part in text.split("\n\n") if not re.match(r"\s*%(fused|wrapped)", part)]
+    shapes = re.findall(r"[fc]\d+\[([\d,]+)\]", "".join(stored))
     return max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes)
 
 
@@ -136,7 +138,7 @@ IN_SPACE = {
     "synthesize": jaxmt.synthesize,
     "frequencies": lambda b, c: jaxmt.from_frequencies(b, 1j * jaxmt.to_frequencies(b, c)),
     "apply_symbol": lambda b, c: jaxmt.apply_symbol(b, c, spread),
-    "differentiate": lambda b, c: jaxmt.differentiate(b, c, (1, 0, 2)),
+    "differentiate": lambda b, c: jaxmt.differentiate(b, c, (1, 1, 2)),
     "linear evolve": lambda b, c: jaxmt.evolve(b, c, [0, 0.1], symbol=spread)[1],
     "evolve": lambda b, c: jaxmt.evolve(
         b, c, [0, 0.1], symbol=spread, nonlinear=lambda t, u: jaxmt.multiply(b, u, u), dt=0.05
@@ -178,6 +180,18 @@ def test_sizes_that_do_not_split_evenly_and_an_eager_call(kind, rng):
     sharded = jax.device_put(field, NamedSharding(mesh, P("parts")))
     for operation in (jaxmt.synthesize, IN_SPACE["apply_symbol"], JOBS["scattered"]):
         agree(operation(bases, sharded), operation(bases, field), 1e-12)
+
+
+@KINDS
+@pytest.mark.slow
+@cases("evolve", among=JOBS.keys() - {"expand", "solve"})  # Those two index the field themselves.
+def test_an_eager_call_on_a_sharded_field(name, real, kind, rng):
+    bases, field = arguments(real, rng)
+    mesh = jax.make_mesh((4,), ("parts",), axis_types=(kind,))
+    sharded = jax.device_put(field, NamedSharding(mesh, P(None, "parts")))
+    with jax.set_mesh(mesh):
+        result = JOBS[name](bases, sharded)
+    agree(result, jax.jit(JOBS[name])(bases, field), 1e-8)
 
 
 @KINDS

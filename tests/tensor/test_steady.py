@@ -56,7 +56,7 @@ def test_the_townes_soliton_stays_near_its_start_unless_that_is_too_small(double
 @PRECISIONS
 def test_the_lump(double):
     with jax.enable_x64(double):
-        bases = plane()
+        bases = plane(lam=5j)
         start = jaxmt.expand(bases, lambda x, y: 0.8 * lump(x / 1.2, y))
         result = jaxmt.solve(
             bases,

@@ -15,9 +15,9 @@ def check_lines(lines: ChosenLines, errors: bool) -> bool:
     if lines.found.has_structure():
         if lines.unexplained > SMALL_FRACTION:
             warn(
-                f"The lines leave {lines.unexplained:.0%} of `y`, and that is not noise. Raise "
-                "`max_poles` if it stopped them, or pass a `background`. Otherwise the table is "
-                "too coarse."
+                f"The lines leave {lines.unexplained:.0%} of `y`, and that is not noise. If "
+                "the search stopped at `max_poles`, raise that limit. Otherwise pass a "
+                "`background`, or sample the function more finely."
             )
             return True
         if errors:
