@@ -30,6 +30,7 @@ class LoweringContext(NamedTuple):
         points: That of the batch whose members share their rows, but not the rest.
         copies: That of the batch whose members have both their own rows and other operands.
         transposed: Whether reverse mode runs the call's transpose.
+        exported: Whether the program is for `jax.export`, which allows fewer operations.
     """
 
     platform: str = "cpu"
@@ -37,6 +38,7 @@ class LoweringContext(NamedTuple):
     points: int = 1
     copies: int = 1
     transposed: bool = False
+    exported: bool = False
 
     @property
     def forms(self) -> platforms.Forms:
@@ -108,12 +110,14 @@ def _types(*avals: Any, call: Call) -> Any:
 
 
 @deferred_rule
-def _run(platform: str, *operands: Array, call: Call) -> Sequence[Array]:
-    return call.function(LoweringContext(platform), *operands)
+def _run(platform: str, *operands: Array, call: Call, exported: bool = False) -> Sequence[Array]:
+    return call.function(LoweringContext(platform, exported=exported), *operands)
 
 
 def _lower(platform: str, context: Any, *operands: Any, call: Call) -> Any:
-    lower = mlir.lower_fun(functools.partial(_run, platform))
+    parameters = getattr(context.module_context, "lowering_parameters", None)
+    exported = getattr(parameters, "for_export", True)  # which is the safe answer if JAX hides it
+    lower = mlir.lower_fun(functools.partial(_run, platform, exported=exported))
     return deferred_rule(lambda _: lower(context, *operands, call=call))(context.avals_in)
 
 

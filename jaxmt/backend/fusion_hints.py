@@ -44,7 +44,7 @@ def transposed(matrices: Array) -> Array:
         return matrices.mT
 
     def run(_: None, matrices: Array, context: LoweringContext) -> Array:
-        if context.platform != "cpu" or context.rows > 1:
+        if context.platform != "cpu" or context.rows > 1 or context.exported:
             return matrices.mT
         row_major = Layout(major_to_minor=tuple(range(matrices.ndim)))
         return with_layout_constraint(with_layout_constraint(matrices, row_major).mT, row_major)

@@ -76,13 +76,12 @@ def on_grid(equation: Equation, grid: Grid, jet: Sequence[Array]) -> Array:
 def derivative_tables(basis: Refinable, x: Array, order: int) -> list[Array]:
     """For each order up to this one, the derivatives of the functions: (size, points).
 
-    Nothing of a derivative is projected away.
+    They are projected onto the basis. The exact second derivatives are a singular matrix at the
+    nodes, so that Poisson's equation would have no solution unless its source summed to 0 there.
     """
-    wide = basis.widened(order)
-    values = [wide.functions(x)]
-    for _ in range(order):
-        values.append(matmul(values[-1], bands.dense(wide.first_derivative())))
-    return [wide.resize(table, basis.size)[1].T for table in values]
+    values = basis.functions(x).T
+    matrices = (bands.dense(basis.derivative(k)).T for k in range(1, order + 1))
+    return [values, *(matmul(matrix, values) for matrix in matrices)]
 
 
 def jet_of(terms: Sequence[Term], tables: Sequence[Sequence[Any]], fields: Array) -> list[Array]:

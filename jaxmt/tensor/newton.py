@@ -175,14 +175,14 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
     is_final = (has_settled & ~is_held) | (state.taken >= steps) | ~jnp.isfinite(size) | state.done
 
     # The forcing term of Eisenstat and Walker (1996), SIAM J. Sci. Comput. 17, 16.
-    forcing = jnp.where(state.taken > 0, jnp.minimum((size / state.size) ** 2, _LOOSEST), _LOOSEST)
-    forcing = jnp.maximum(jnp.where(state.taken + 1 < steps, forcing, 0), eps / size)
+    forcing = jnp.where(state.taken > 0, jnp.minimum(quotient(size, state.size) ** 2, _LOOSEST), _LOOSEST)
+    forcing = jnp.maximum(jnp.where(state.taken + 1 < steps, forcing, 0), quotient(eps, size))
     step, left = _solved(model, jacobian, jnp.where(is_final, 0, target), forcing)
 
     def merit(length: Array) -> Array:
         return _norm(model.reduced(problem.residual(state.unknowns + length * step * model.units)))
 
-    trusted = jnp.where(size <= _NEAR, _TRUSTED / _norm(step), 0)
+    trusted = jnp.where(size <= _NEAR, quotient(_TRUSTED, _norm(step)), 0)
     length = jnp.where(is_final, 0, _line_search(merit, size, jnp.where(is_final, 1, trusted)))
     moved = state.unknowns + jnp.where(length > 0, length * step * model.units, 0)
     moved *= jnp.where(jnp.isfinite(residual).all(), 1, jnp.nan)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
 from jaxmt.arguments.accuracy import warn
 from jaxmt.fitting.diagnose.off_data import SMALL_FRACTION
@@ -23,6 +22,8 @@ def _weight_off_data(
     As on the line, the data account for twice the largest of a few nearest samples, and beyond
     their box for a tail like 1/x along each axis. Such a tail has a finite ∫|f|², but no ∫|f|.
     """
+    from scipy.spatial import KDTree  # here, since it would slow every import of jaxmt
+
     low, high = x.min(1, keepdims=True), x.max(1, keepdims=True)
     radius = np.where(high > low, (high - low) / 2, 1)
     u = (nodes - (high + low) / 2) / radius

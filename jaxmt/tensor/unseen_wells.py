@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import ndimage
 
 from jaxmt.equations.eigenproblem import States
 from jaxmt.kernels.arrays import epsilon
@@ -87,6 +86,8 @@ def _trials(
     points: list[np.ndarray], depths: np.ndarray, volumes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Centres and widths of Gaussians, in each region that the highest state could reach."""
+    from scipy import ndimage  # here, since it would slow every import of jaxmt
+
     labels, count = ndimage.label(depths > 0)
     # A region holds about as many levels as its volume in phase space.
     phase_volumes = np.bincount(labels.ravel(), (depths ** (depths.ndim / 2) * volumes).ravel())

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from oracles import close, random
@@ -22,6 +23,8 @@ from jaxmt import FourierLaguerre, Hermite, MalmquistTakenaka
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmt.AccuracyWarning")
 
 SOLVERS = {"eigenstates", "solve", "least_squares", "auto"}
+LINEAR = {"analyze", "synthesize", "scattered", "grid", "differentiate", "integrate", "resize"}
+LINEAR |= {"to_complex", "to_frequencies", "from_frequencies", "apply_symbol", "linear evolve"}
 
 
 def cases(*routine, among=JOBS):
@@ -94,6 +97,57 @@ def test_lowering_for_accelerators_has_no_callback(name, real, rng, single):
     traced = jax.jit(gradient).trace(*arguments(real, rng))
     for platform in ("cuda", "tpu"):
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.slow
+def test_a_large_transform_has_a_gradient_and_a_batch_and_can_be_exported(rng, single):
+    """From this size on, a CPU gets a hint about the layout."""
+    bases, field = plane(512), rng.normal(size=(512, 512)).astype("f")
+
+    def energy(bases, coeffs):
+        return (jaxmt.weights(bases) * jaxmt.synthesize(bases, coeffs) ** 2).sum() / 2
+
+    gradient = jax.jit(jax.grad(energy, 1))
+    close(jax.export.export(gradient)(bases, field).call(bases, field), field, 1e-4)
+    stack = jax.tree.map(lambda leaf: jnp.stack([leaf, 2 * leaf]), bases)
+    close(jax.vmap(gradient, (0, None))(stack, field), [field, field], 1e-4)
+
+
+@pytest.mark.slow
+@cases("scattered", "apply_symbol", among=LINEAR)
+def test_linear_operations_can_be_transposed(name, real, rng):
+    bases, field = arguments(real, rng)
+    image = JOBS[name](bases, field)
+    transposed = jax.linear_transpose(lambda field: JOBS[name](bases, field), field)
+    close((transposed(image.conj())[0] * field).sum().real / (abs(image) ** 2).sum(), 1, 1e-12)
+
+
+@pytest.mark.slow
+def test_symbolic_numbers_of_fields_and_points(rng):
+    bases, fields = arguments(True, rng, (3,))
+    rows, count = jax.export.symbolic_shape("rows, points")
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(rows, 8, 8), (count,)]]
+
+    @jax.jit
+    def run(values, x):
+        coeffs = jaxmt.analyze(bases, values)
+        return [jaxmt.evaluate(bases, coeffs, (x, y)) for y in (x, x[:, None])]
+
+    x = rng.normal(size=5)
+    for ours, expected in zip(
+        jax.export.export(run)(*shapes).call(fields, x), run(fields, x), strict=True
+    ):
+        close(ours, expected, 1e-13)
+
+
+@pytest.mark.slow
+@cases("pointwise")
+def test_checkify_is_quiet(name, real, rng, single):
+    def gradient(*args):
+        return jax.grad(lambda args: (abs(JOBS[name](*args)) ** 2).sum())(args)
+
+    checked = jax.jit(checkify.checkify(gradient, checkify.float_checks))
+    assert checked(*arguments(real, rng))[0].get() is None
 
 
 def test_an_invalid_basis_gives_nan(rng):

@@ -89,14 +89,10 @@ def test_coefficients_that_grow_or_vary(double):
         return on_grid(plane(), result.coeffs), result
 
     with jax.enable_x64(double):
-        for strengths in ([1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 0.0, 1.0]):
+        for strengths in np.eye(4).tolist():
             values, result = run(*strengths)
             assert result.converged
             close(values, gaussian(X, Y), 1e-11 if double else 5e-5)
-        # With a diffusivity like r², the equation is Poisson's far out, which is ill-conditioned.
-        values, result = run(0.0, 0.0, 1.0, 0.0)
-        assert result.converged or not double
-        close(values, gaussian(X, Y), float(result.error))
 
 
 @pytest.mark.slow
