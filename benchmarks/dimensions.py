@@ -138,17 +138,17 @@ def lump_by_newton(bases, speed):
     return jaxmt.solve(bases, lambda x, y, u: -u * u, start, order=0, symbol=symbol)
 
 
-def lump_in_a_box(size, step, iterations, at_zero, speed):
+def lump_in_a_box(size, step, iterations, speed):
     """Petviashvili's iteration, which is the usual periodic solver for a lump.
 
-    The inverse of the symbol has no limit at the frequency 0. The plain choice there is 0. Its mean
-    over all directions, ½, is far better, since the lump's copies then cancel to first order.
+    The inverse of the symbol has no limit at the frequency 0. It gets its mean over all
+    directions there, so that the lump's copies cancel to first order. Taking 0 is far worse.
     """
     x = step * (jnp.arange(size) - size // 2)
     xi = 2 * jnp.pi * jnp.fft.fftfreq(size, step)[:, None]
     eta = 2 * jnp.pi * jnp.fft.rfftfreq(size, step)
     inverse = xi**2 / jnp.where(xi == 0, 1, xi**2 * (speed + xi**2) + eta**2)
-    inverse = inverse.at[0, 0].set(at_zero / speed)
+    inverse = inverse.at[0, 0].set(0.5 / speed)
     twice = jnp.where(eta == 0, 1, 2)
 
     def improve(_, state):
@@ -165,19 +165,19 @@ def lump_in_a_box(size, step, iterations, at_zero, speed):
 
 
 @functools.cache
-def error_in_a_box(size, step, iterations, at_zero):
-    x, u = jax.jit(lump_in_a_box, static_argnums=0)(size, step, iterations, at_zero, 1.0)
+def error_in_a_box(size, step, iterations):
+    x, u = jax.jit(lump_in_a_box, static_argnums=0)(size, step, iterations, 1.0)
     x, near = np.asarray(x), np.asarray(abs(x) <= WINDOW)
     return abs(np.asarray(u) - lump(x[:, None], x))[np.ix_(near, near)].max()
 
 
-def best_box(goal, at_zero, steps):
+def best_box(goal, steps):
     """The smallest size that reaches the goal, with its best step and the fewest iterations."""
-    for size in (64, 80, 96, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1280):
-        step = min(steps, key=lambda step: error_in_a_box(size, step, 60, at_zero))
-        if error_in_a_box(size, step, 60, at_zero) < goal:
-            enough = (n for n in range(8, 61, 2) if error_in_a_box(size, step, n, at_zero) < goal)
-            return size, step, next(enough), at_zero
+    for size in (64, 80, 96, 128, 192, 256, 320, 384, 512, 640, 768):
+        step = min(steps, key=lambda step: error_in_a_box(size, step, 60))
+        if error_in_a_box(size, step, 60) < goal:
+            enough = (n for n in range(8, 61, 2) if error_in_a_box(size, step, n) < goal)
+            return size, step, next(enough)
     raise ValueError("No box reaches the goal.")
 
 
@@ -229,13 +229,9 @@ def solvers():
             jaxmt.evaluate(bases, solution.coeffs, (x[:, None], x)) - lump(x[:, None], x)
         ).max()
 
-    for goal, at_zero, steps in [
-        (1e-3, 0.0, (0.5, 0.55)),
-        (1e-3, 0.5, (0.45, 0.5, 0.55)),
-        (1e-5, 0.5, (0.3, 0.33, 0.36)),
-    ]:
+    for goal, steps in {1e-3: (0.45, 0.5, 0.55), 1e-5: (0.3, 0.33, 0.36)}.items():
         bases = smallest(lump_by_newton, error, range(16, 49, 4), (2.5, 3, 4), goal)
-        box = best_box(goal, at_zero, steps)
+        box = best_box(goal, steps)
         periodic = functools.partial(lump_in_a_box, *box)
         report(
             f"the lump, to {goal:.0e}",
@@ -243,7 +239,7 @@ def solvers():
             lambda solution: (solution.coeffs**2).sum(),
             bases,
             compiled(periodic, 1.0),
-            "{}², step {}, {} iterations, {} at 0".format(*box),
+            "{}², step {}, {} iterations".format(*box),
             functools.partial(seconds, lambda periodic=periodic: jax.jit(periodic)(1.0)),
         )
 

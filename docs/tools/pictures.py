@@ -74,7 +74,7 @@ def lump() -> None:
     jaxmt.plot(plane, coeffs, left, x=(x, x)).set(title="a Kadomtsev–Petviashvili lump")
 
     y = np.geomspace(1, 300, 2000)
-    places, periodic = dimensions.lump_in_a_box(96, 0.5, 40, 0.5, 1.0)
+    places, periodic = dimensions.lump_in_a_box(96, 0.5, 40, 1.0)
     along_y = np.interp(y, places, periodic[48], period=48)
     right.loglog(y, abs(along_y), color="C1", label="a periodic box, 96²")
     right.loglog(y, jaxmt.evaluate(plane, coeffs, (0, y)), color="C0", label="jaxmt, 32²")

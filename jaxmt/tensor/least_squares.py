@@ -142,7 +142,7 @@ def least_squares(
     shape = arguments.require_points(points)
     batch_rank = max(values.ndim - len(shape), 0)
     axes = arguments.own_axes(axis, bases, batch_rank + len(bases))
-    first = batch_rank + len(bases) + min(axes)
+    first = batch_rank + len(bases) + min(axes)  # where `evaluate` would put the axes of the points
     rows = _flat(values, "y", first, shape)
     if weights is not None:
         has_batch = w.ndim > len(shape) and w.shape == values.shape
@@ -155,11 +155,10 @@ def least_squares(
     coordinates = [each.x for each in checked]
     data = checked[0]._replace(x=namespace(coordinates).stack(coordinates))
     flat = Flattened(bases)
-    if data.ridge is not None:
-        length = flat.size + _points_beyond(bases).shape[1]
-        data = data._replace(
-            ridge=namespace(data.y).zeros((*rows.shape[:-1], length), data.x.dtype)
-        )
+    if data.ridge is not None:  # Zeros hold its place, with one for each column of the penalty.
+        columns = flat.size + _points_beyond(bases).shape[1]
+        zeros = namespace(data.y).zeros((*rows.shape[:-1], columns), data.x.dtype)
+        data = data._replace(ridge=zeros)
 
     solved = linear.solve_checked(flat, padded(data) if is_concrete(bases, data) else data, -1)
     coeffs = solved.reshape(*solved.shape[:-1], *arguments.sizes(bases))

@@ -82,7 +82,8 @@ def _model(
         # A function whose sources cancel is only the others' rounding. So it is measured against
         # what their terms could make of it.
         signs = scrambled_signs(sizes.size, sizes.dtype).reshape(sizes.shape)
-        units += _each_norm(inverse(parts(signs * sizes * problem.nodal.root_weights + 0 * jet[0])))
+        noise = (signs * sizes * problem.nodal.root_weights).astype(jet[0].dtype)
+        units += _each_norm(inverse(parts(noise)))
     units = jnp.where(units == 0, 1, units)
     slides = symmetries.slides(problem, unknowns, sizes, inverse.damping, units, is_held)
     return Model(inverse, units, slides)
@@ -106,11 +107,9 @@ def remaining_error(problem: Collocation, unknowns: Array) -> tuple[Array, Model
     # a radial tail into the corners. In L², the huge area there would outweigh an error of 1e-6.
     corners = problem.nodal.corners
     in_norm = _each_norm(jnp.where(corners, 0, step)).max()
-    heights = abs(unknowns / model.units) + abs(step)
-    weights = problem.nodal.root_weights
-    in_corners = quotient(
-        jnp.where(corners, abs(step) / weights, 0).max(), (heights / weights).max()
-    )
+    changes = abs(step) / problem.nodal.root_weights
+    heights = abs(unknowns / model.units) / problem.nodal.root_weights + changes
+    in_corners = quotient(jnp.where(corners, changes, 0).max(), heights.max())
     # What a stalled solve leaves counts too.
     return jnp.maximum(in_norm, in_corners) + left * _norm(target), model
 
@@ -159,6 +158,16 @@ def _line_search(merit: Callable[[Array], Array], size: Array, trusted: Array) -
     return while_loop(lambda state: state[1], halve, (jnp.ones_like(size), jnp.array(True)))[0]
 
 
+def _forcing(state: Outcome, size: Array, steps: int) -> Array:
+    """How much of its residual GMRES may leave. The last step that is allowed leaves only rounding.
+
+    The rule is that of Eisenstat and Walker (1996), SIAM J. Sci. Comput. 17, 16.
+    """
+    progress = jnp.where(state.taken > 0, quotient(size, state.size), 1)
+    wanted = jnp.where(state.taken + 1 < steps, jnp.minimum(progress**2, _LOOSEST), 0)
+    return jnp.maximum(wanted, quotient(epsilon(size.dtype), size))
+
+
 def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> Outcome:
     """Measure the iterate, and step unless it is final. `first` is Σ|start|."""
     eps = epsilon(first.dtype)
@@ -174,9 +183,7 @@ def _advance(problem: Collocation, first: Array, steps: int, state: Outcome) -> 
     has_settled = (size <= 4 * eps) | has_stalled
     is_final = (has_settled & ~is_held) | (state.taken >= steps) | ~jnp.isfinite(size) | state.done
 
-    # The forcing term of Eisenstat and Walker (1996), SIAM J. Sci. Comput. 17, 16.
-    forcing = jnp.where(state.taken > 0, jnp.minimum(quotient(size, state.size) ** 2, _LOOSEST), _LOOSEST)
-    forcing = jnp.maximum(jnp.where(state.taken + 1 < steps, forcing, 0), quotient(eps, size))
+    forcing = _forcing(state, size, steps)
     step, left = _solved(model, jacobian, jnp.where(is_final, 0, target), forcing)
 
     def merit(length: Array) -> Array:

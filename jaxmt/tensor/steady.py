@@ -122,9 +122,8 @@ def _frequencies(bases: Bases, symbol: Callable[..., Any] | None, fields: Array)
             f"`symbol` must return one field, or one for each of the {len(fields)} functions in "
             f"`start`, but its leading axes are {leading}."
         )
-    return _Frequencies(
-        transform, jnp.broadcast_to(rates, (len(fields), *rates.shape[-len(bases) :]))
-    )
+    grid_shape = rates.shape[-len(bases) :]
+    return _Frequencies(transform, jnp.broadcast_to(rates, (len(fields), *grid_shape)))
 
 
 def _at_a_point(

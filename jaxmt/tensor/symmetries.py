@@ -81,7 +81,8 @@ def allowed_by_symbol(symbol: Callable[..., Any], linear: Multiplier) -> Array:
     xi = linear.transform.grid()
     rates = jax.lax.stop_gradient(linear.rates)
     sizes = abs(rates)
-    rounding = _ROUNDING * epsilon(rates.dtype) * (sizes + jnp.median(sizes.ravel()[::97]))
+    typical = jnp.median(sizes.ravel()[::97])  # for where the terms of the symbol cancel
+    rounding = _ROUNDING * epsilon(rates.dtype) * (sizes + typical)
 
     def allows(generator: _Generator) -> Array:
         if generator.turn.any():
@@ -90,6 +91,7 @@ def allowed_by_symbol(symbol: Callable[..., Any], linear: Multiplier) -> Array:
                 return (abs(arguments.sample(symbol, "symbol", turned) - rates) <= rounding).all()
             except Exception:  # such as a table that refuses to extrapolate
                 return jnp.array(False)
+        # Functions can be mixed only if they have the same symbol.
         first, second = np.nonzero(generator.mix)
         return (rates[first] == rates[second]).all()
 
@@ -120,7 +122,10 @@ def _are_symmetries(
     sizes: Array,
     damping: Array,
 ) -> Array:
-    """Whether the equation at the moved jet is the moved equation, to the rounding of its terms."""
+    """For each generator, whether the equation is the same after that motion, to rounding.
+
+    The motion is finite, since a derivative would not see a step in a coefficient.
+    """
     grid: Grid = problem.nodal.grid
     value = on_grid(problem.equation, grid, jet)
     widths = [abs(x.ravel()[3 * x.size // 4] - x.ravel()[x.size // 4]) for x in grid]
@@ -132,17 +137,13 @@ def _are_symmetries(
         moved = [x + shift[k] * widths[k] for k, x in enumerate(_mixed(rotation, grid))]
         turned = [_among_functions(unitary, a) for a in _turned_jet(problem.terms, jet, rotation)]
         defect = on_grid(problem.equation, tuple(moved), turned) - _among_functions(unitary, value)
-        rounding = (
-            _ROUNDING * epsilon(value.dtype) * matmul(abs(unitary), norms(sizes + abs(value)))
-        )
-        return (norms(defect) <= rounding).all()
+        terms = matmul(abs(unitary), norms(sizes + abs(value)))
+        return (norms(defect) <= _ROUNDING * epsilon(value.dtype) * terms).all()
 
-    shifts, turns, mixes = zip(*generators, strict=True)
-    finite = (
-        _AMOUNT * np.array(shifts),
-        *(np.array([*map(_exponential, m)]) for m in (turns, mixes)),
-    )
-    return jax.vmap(holds)(*(cast(array, value.dtype) for array in finite))
+    shifts = np.array([_AMOUNT * generator.shift for generator in generators])
+    rotations = np.array([_exponential(generator.turn) for generator in generators])
+    unitaries = np.array([_exponential(generator.mix) for generator in generators])
+    return jax.vmap(holds)(*(cast(array, value.dtype) for array in (shifts, rotations, unitaries)))
 
 
 def slides(
@@ -174,15 +175,16 @@ def slides(
         return (parts(values * problem.nodal.root_weights) / units).ravel()
 
     def direction(shift: Array, turn: Array, mix: Array) -> Array:
-        """Over the size of its terms. In the rotation of a round solution, those cancel."""
+        """mix·u − velocity·∇u, over the size of its terms. For a round u, a rotation's cancel."""
         velocity = [shift[k] + along for k, along in enumerate(_mixed(turn, grid))]
-        terms = jnp.stack([_among_functions(mix, u), *map(jnp.multiply, velocity, gradient)])
-        return quotient(
-            flat(2 * terms[0] - terms.sum(0)), row_norms(flat(abs(terms).sum(0) + 0 * u))
-        )
+        moves = [-speed * slope for speed, slope in zip(velocity, gradient, strict=True)]
+        terms = jnp.stack([_among_functions(mix, u), *moves])
+        size = row_norms(flat(abs(terms).sum(0).astype(u.dtype)))
+        return quotient(flat(terms.sum(0)), size)
 
     stacked = (cast(np.array(arrays), u.dtype) for arrays in zip(*generators, strict=True))
     directions = jnp.where(is_free[:, None], jax.vmap(direction)(*stacked), 0)
+    # Orthonormalise them, and drop what is left of one that repeats the others.
     squares, axes = factorisations.eigh(dot(directions, directions))
     gains = jnp.where(squares > _INDEPENDENT**2, 1 / jnp.sqrt(abs(squares) + (squares == 0)), 0)
     return matmul(gains[:, None] * axes.T, directions)

@@ -56,42 +56,38 @@ def _survey(
     """The error, and for each axis the largest residual across the others."""
     multiplied = None if linear is None else on_larger(bases, linear(coeffs))[1]
     bases, coeffs = on_larger(bases, coeffs)
+    nodal = Nodal.of(bases)
     grid = arguments.as_grid(points)
     terms = collocation.terms_of(len(bases), order)
-    tables = [
-        collocation.derivative_tables(b, x, order) for b, x in zip(bases, points, strict=True)
-    ]
+    pairs = zip(bases, points, strict=True)
+    tables = [collocation.derivative_tables(basis, x, order) for basis, x in pairs]
+    functions = [orders[0] for orders in tables]
     jet = collocation.jet_of(terms, tables, coeffs)
     residual = collocation.on_grid(equation, grid, jet)
     if multiplied is not None:
-        residual += axiswise.contract(multiplied, [orders[0] for orders in tables])
+        residual += axiswise.contract(multiplied, functions)
 
     # Where a coefficient has grown, it magnifies errors that do not matter.
-    nodal = Nodal.of(bases)
-    spacings = [
-        jnp.interp(x, *_ascending(nodes.ravel(), weights))
-        for x, nodes, weights in zip(grid, nodal.grid, nodal.weights, strict=True)
-    ]
+    constants = model.preconditioner.constants
+    spacings = list(map(_spacing_at, grid, nodal.grid, nodal.weights))
     coefficients = collocation.coefficients_of(equation, grid, jet)
-    residual *= damping(model.preconditioner.constants, terms, spacings, coefficients)
+    residual *= damping(constants, terms, spacings, coefficients)
     residual = jnp.nan_to_num(residual, posinf=0, neginf=0)
 
     # Project it on the bases by the trapezoidal rule, and invert the constant coefficients.
-    rule = [
-        orders[0].conj().T * width[:, None] for orders, width in zip(tables, widths, strict=True)
-    ]
+    rule = [(table.conj() * width).T for table, width in zip(functions, widths, strict=True)]
     projected = nodal.from_coefficients(axiswise.contract(residual, rule))
-    unscaled = model.preconditioner._replace(damping=jnp.ones((), points[0].dtype))
-    implied = model._replace(preconditioner=unscaled).implied(collocation.parts(projected))
-    heights = (
-        abs(residual) * model.preconditioner.constants.rows.reshape(-1, *[1] * len(grid))
-    ).max(0)
+    undamped = model.preconditioner._replace(damping=jnp.ones((), points[0].dtype))
+    implied = undamped(collocation.parts(projected))
+    solution = collocation.parts(nodal.from_coefficients(coeffs))
+    error, peak = (abs(a / model.units / nodal.root_weights).max() for a in (implied, solution))
+
+    heights = (abs(residual) * constants.rows.reshape(-1, *[1] * len(grid))).max(0)
     profiles = [heights.max(axiswise.others(len(grid), k)) for k in range(len(grid))]
-    solution = collocation.parts(nodal.from_coefficients(coeffs)) / model.units
-    error, peak = (abs(a / nodal.root_weights).max() for a in (implied, solution))
     return quotient(error, peak + error), profiles
 
 
-def _ascending(nodes: Array, weights: Array) -> tuple[Array, Array]:
-    order = jnp.argsort(nodes)
-    return nodes[order], weights[order]
+def _spacing_at(x: Array, nodes: Array, weights: Array) -> Array:
+    """The spacing of the nodes near these points, which is about their weight."""
+    order = jnp.argsort(nodes.ravel())
+    return jnp.interp(x, nodes.ravel()[order], weights[order])
