@@ -211,7 +211,7 @@ def solvers():
     bases = smallest(
         levels, lambda _, s: abs(s.energies - LEVELS).max(), range(24, 65, 4), (3, 4, 5, 6), 1e-7
     )
-    boxes = itertools.product((8, 10, 12), (0.4, 0.36, 0.32), (25.5,))
+    boxes = [(8, 0.36, 25.5), (8, 0.32, 25.5), (10, 0.4, 25.5), (10, 0.36, 25.5), (12, 0.4, 25.5)]
     jobs = {box: functools.partial(levels_by_differences, *box) for box in boxes}
     good = [box for box, job in jobs.items() if abs(job() - LEVELS).max() < 1e-7]
     box = min(good, key=lambda box: seconds(jobs[box]))

@@ -123,6 +123,13 @@ def at_points(
     return in_order.reshape(*batch, *shape)
 
 
+def _summed(terms: Array, context: LoweringContext) -> Array:
+    """The sum over axis −2. A CPU adds a few rows faster if they are written out one by one."""
+    if context.forms.accelerator or context.transposed or terms.shape[-2] > 64:
+        return terms.sum(-2)
+    return functools.reduce(jnp.add, (terms[..., k, :] for k in range(terms.shape[-2])))
+
+
 def _scattered(
     where: tuple[Sequence[Basis], Array], field: Array, context: LoweringContext
 ) -> Array:
@@ -134,7 +141,7 @@ def _scattered(
         *rest, last = (basis.functions(x).T for basis, x in zip(bases, points, strict=True))
         values = matmul(field, last)
         for functions in reversed(rest):
-            values = times(values, fusion_hints.stored(functions)).sum(-2)
+            values = _summed(times(values, fusion_hints.stored(functions)), context)
         return values
 
     entries = extent(context.rows, *field.shape[:-1]) + sum(basis.workspace for basis in bases)
