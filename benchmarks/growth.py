@@ -75,6 +75,6 @@ def main():
     header("job", "ms", "MB", "time at ten times", "memory at ten times")
     for name, (function, arguments) in JOBS.items():
         small, large = arguments(1), arguments(10)
-        times = race(compiled(function, *small), compiled(function, *large), rounds=1)
+        times = race(compiled(function, *small), compiled(function, *large), rounds=5)
         memory = np.array([megabytes(function, *small), megabytes(function, *large)])
         row(name, times[0] * 1e3, memory[0], times[1] / times[0], memory[1] / memory[0])
