@@ -20,15 +20,15 @@ Equation = Callable[[Array, Array], Array]
 """Of one x of shape (1,), and the derivatives there of shape (orders, unknowns, 1)."""
 
 
-def parts(values: Array) -> Array:
-    """The real part and any imaginary part, along a new axis −2."""
+def parts(values: Array, axis: int = -2) -> Array:
+    """The real part and any imaginary part, along a new axis."""
     both = [values.real, values.imag] if jnp.iscomplexobj(values) else [values]
-    return jnp.stack(both, -2)
+    return jnp.stack(both, axis)
 
 
-def joined(values: Array) -> Array:
+def joined(values: Array, axis: int = -2) -> Array:
     """The inverse of `parts`."""
-    real, *imag = jnp.unstack(values, axis=-2)
+    real, *imag = jnp.unstack(values, axis=axis)
     return lax.complex(real, imag[0]) if imag else real
 
 

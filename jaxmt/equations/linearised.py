@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, row_norms
+from jaxmt.kernels.arrays import cast, epsilon, inverse_or_one, matmul, quotient, row_norms
 
 _MOST_SLIDES = 16
 _STIFFNESS_ROUNDING = 64  # in eps. The slides of solitons show up to 20.
@@ -96,10 +96,6 @@ def _without(rows: Array, directions: Array) -> Array:
     return rows - matmul(matmul(rows, directions.T), directions)
 
 
-def _inverse_or_one(values: Array) -> Array:
-    return 1 / jnp.where(values > 0, values, 1)
-
-
 def _scales(sizes: Array, functions: int) -> tuple[Array, Array]:
     """Row and column scales that undo any units of the equations and of the unknowns.
 
@@ -107,11 +103,11 @@ def _scales(sizes: Array, functions: int) -> tuple[Array, Array]:
     Those only set the norm in which a step is short.
     """
     if functions == 1:
-        return _inverse_or_one(sizes.max(-1)), jnp.ones_like(sizes[0])
+        return inverse_or_one(sizes.max(-1)), jnp.ones_like(sizes[0])
     blocks = sizes.reshape(len(sizes), functions, -1).max(-1)
-    rows = _inverse_or_one(blocks.max(-1))
-    units = _inverse_or_one((blocks * rows[:, None]).max(0))
-    return _inverse_or_one((blocks * units).max(-1)), jnp.repeat(units, len(sizes) // functions)
+    rows = inverse_or_one(blocks.max(-1))
+    units = inverse_or_one((blocks * rows[:, None]).max(0))
+    return inverse_or_one((blocks * units).max(-1)), jnp.repeat(units, len(sizes) // functions)
 
 
 def first_guess(shape: tuple[int, ...], poles: int, dtype: np.dtype) -> Array:

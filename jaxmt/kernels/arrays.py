@@ -116,6 +116,11 @@ def quotient(a: AnyArray | float, b: AnyArray) -> Any:
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
 
+def inverse_or_one(sizes: Array) -> Array:
+    """The factors that bring these sizes to 1. A size of 0 gets the factor 1."""
+    return 1 / jnp.where(sizes > 0, sizes, 1)
+
+
 def row_norms(matrix: Array) -> Array:
     """Along a last axis of length 1, free of overflow."""
     peak = abs(matrix).max(-1, keepdims=True, initial=0)

@@ -4,6 +4,7 @@ Complex numbers are taken apart, since an equation may hold |u| or conj u. A jet
 and its partial derivatives, each with a field for each function.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmt.bases.capabilities import Refinable
+from jaxmt.equations import collocation
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import matmul
 from jaxmt.kernels.powers import change
@@ -47,14 +49,9 @@ def as_arguments(terms: Sequence[Term], jet: Sequence[Array]) -> list[Any]:
     return arguments
 
 
-def parts(values: Array) -> Array:
-    """The real part and any imaginary part, along a new first axis."""
-    return jnp.stack([values.real, values.imag]) if jnp.iscomplexobj(values) else values[None]
-
-
-def joined(values: Array) -> Array:
-    """The inverse of `parts`."""
-    return lax.complex(values[0], values[1]) if len(values) == 2 else values[0]
+# The real and any imaginary part lie along the first axis, so that the own axes stay last.
+parts = functools.partial(collocation.parts, axis=0)
+joined = functools.partial(collocation.joined, axis=0)
 
 
 def on_grid(equation: Equation, grid: Grid, jet: Sequence[Array]) -> Array:

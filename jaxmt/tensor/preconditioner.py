@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.kernels.arrays import epsilon, quotient, times
+from jaxmt.kernels.arrays import epsilon, inverse_or_one, quotient, times
 from jaxmt.tensor import arguments
 from jaxmt.tensor.collocation import Collocation, Term, joined, parts
 from jaxmt.tensor.frequencies import Transform
@@ -74,10 +74,6 @@ def _per_point(matrix: Any, dimensions: int) -> Array:
     return matrix.reshape(*matrix.shape, *[1] * dimensions)
 
 
-def _inverse_or_one(values: Array) -> Array:
-    return 1 / jnp.where(values > 0, values, 1)
-
-
 def _down_to(wanted: Array, found: Array) -> Array:
     """The factor up to 1 that brings one size down to another. It is 1 if that other is 0."""
     return jnp.where((found > wanted) & (wanted > 0), quotient(wanted, found), 1)
@@ -103,8 +99,8 @@ def _constants(problem: Collocation, coefficients: Array) -> Constants:
         symbol = jnp.diag(_median(abs(_sampled(problem.rates, dimensions)[0])))
     spacings = [weights.min() for weights in problem.nodal.weights]
     sizes = _diagonal(problem.terms, spacings, abs(samples[..., is_inner]).mean(-1)) + symbol
-    columns = _inverse_or_one((_inverse_or_one(sizes.max(1, keepdims=True)) * sizes).max(0))
-    rows = _inverse_or_one((sizes * columns).max(1))
+    columns = inverse_or_one((inverse_or_one(sizes.max(1, keepdims=True)) * sizes).max(0))
+    rows = inverse_or_one((sizes * columns).max(1))
 
     # C stands for the equation after it is divided by any growth of its diffusivity.
     local = _diffusivity(problem.terms, columns, samples)
@@ -137,7 +133,7 @@ def _inverted(matrices: Array) -> Array:
     A pivot that has cancelled is replaced, since a preconditioner need only be invertible.
     """
     count = len(matrices)
-    peaks = _inverse_or_one(abs(matrices).max(1, keepdims=True))
+    peaks = inverse_or_one(abs(matrices).max(1, keepdims=True))
     identity = _per_point(np.eye(count, dtype=peaks.dtype), matrices.ndim - 2)
     rows = list(times(jnp.concatenate([matrices, identity + 0 * matrices], 1), peaks))
     least = epsilon(matrices.dtype)

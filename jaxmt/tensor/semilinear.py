@@ -66,7 +66,7 @@ def evolve(
         data = field, stepping.schedule(instants, longest), linear, passengers
         result, wanted = run_around(_march, force, (instants[0], field), (label, axes), *data)
 
-    if is_readable(result):
+    if probes is not None and is_readable(result):
         later = arguments.coefficients(bases, result, axes)[1:]
         _check(bases, field, later, np.asarray(instants), probes, wanted)
     return result
@@ -77,12 +77,10 @@ def _check(
     first: Array,
     later: Array,
     times: np.ndarray,
-    probes: spectrum_check.Probes | None,
+    probes: spectrum_check.Probes,
     wanted: AnyArray | None,
 ) -> None:
     """`wanted` is the spectrum at the later times, or None for a linear equation."""
-    if probes is None:
-        return
     spectrum = probes.spectrum(first)
     if wanted is None:
         elapsed = (times[1:] - times[0]).reshape(-1, *[1] * first.ndim)

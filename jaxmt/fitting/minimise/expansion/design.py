@@ -115,9 +115,8 @@ def is_one_block(basis: Functions, data: Samples) -> bool:
     """Whether `fold` takes all the points of a device at once."""
     if data.background is not None:
         return True  # The projection needs whole rows.
-    return not jax.export.is_symbolic_dim(data.x.shape[-1]) and data.x.shape[-1] <= _block_length(
-        basis
-    )
+    points = data.x.shape[-1]
+    return not jax.export.is_symbolic_dim(points) and points <= _block_length(basis)
 
 
 def _fold_points(
