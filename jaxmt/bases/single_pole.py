@@ -93,7 +93,7 @@ class SinglePole(
 
     @property
     def is_lines(self) -> bool:
-        return self.real and self.size == 2
+        return self.size == (2 if self.real else 1) and self.supports(HalfPlanes)
 
     @abc.abstractmethod
     def _powers(self, sides: Array) -> tuple[Array, Array | None]:

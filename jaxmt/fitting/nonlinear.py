@@ -61,13 +61,12 @@ def fit(
 ) -> Fit[AnyBasis]:
     """Minimise the loss of `least_squares` over leaves of the basis too, and return a `Fit`.
 
-    It starts from the given basis or from one placed on the data, whichever is better,
-    and never ends worse. So the poles of a `MultiPole` need no guess, and neither does the sign
-    of the scale of a single complex line. Lines keep the
-    order of the poles that they are near, and otherwise ascend. Rows of `y` share the
-    result; for one basis per row, use `jax.vmap`. Derivatives are those of the minimum, so they
-    hold if `converged`. The units of x and y do not matter. A step costs about as much as
-    `least_squares`.
+    It starts from the given basis or from one placed on the data, whichever is better, and never
+    ends worse. So the poles of a `MultiPole` need no guess, and neither does the sign of the scale
+    of a single complex line. Lines keep the order of the poles that they are near, and otherwise
+    ascend. Rows of `y` share the result; for one basis per row, use `jax.vmap`. Derivatives are
+    those of the minimum, so they hold if `converged`. The units of x and y do not matter. A step
+    costs about as much as `least_squares`.
 
     An eager fit of a sum of lines to a small table runs on the host, and compiles nothing. Any
     other eager fit compiles once for all tables of about the same length.
@@ -84,7 +83,7 @@ def fit(
             its value and its place, and has error 0.
         phase: If false, every amplitude is real, so each line is symmetric and peaks at its
             `center`. It is for a sum of lines: a real or causal `MultiPole` with each pole used
-            once, or a real `MalmquistTakenaka` or `FourierLaguerre` of size 2.
+            once, or a `MalmquistTakenaka` or `FourierLaguerre` of size 2 if real, or 1 if complex.
         weights: As for `least_squares`.
         sigma: Known standard deviations, in place of `weights`: one number, or of the shape of
             `x` or of `y`. The loss is then χ², and errors follow from them and not from the
@@ -147,8 +146,11 @@ def fit(
 
 def _stages(basis: Basis, data: Samples, options: Options) -> Fit:
     """Prepare, minimise, finish and diagnose, in the array backend of the arguments."""
-    prepared = prepare(data, options.unknowns(basis), options.degree, basis.causal)
-    minimise = lines.minimise if _suits_model_of_lines(basis, data) else any_basis.minimise
+    as_lines = _suits_model_of_lines(basis, data)
+    # To the model of lines, a single complex line is causal too.
+    causal = not basis.real if as_lines else basis.causal
+    prepared = prepare(data, options.unknowns(basis), options.degree, causal)
+    minimise = lines.minimise if as_lines else any_basis.minimise
     minimum = minimise(basis, prepared, options)
     result = assemble(minimum, prepared, options.axis)
     return result._replace(converged=has_converged(minimum, prepared, options))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import close
+from oracles import close, random
 
 import jaxmt
 from jaxmt import AccuracyWarning, FourierLaguerre, MalmquistTakenaka, MultiPole
@@ -18,13 +18,39 @@ def line(x, center, width):
 
 
 @pytest.mark.parametrize("double", [True, False])
-@pytest.mark.parametrize("real", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("real", [True, False])
 def test_a_fit_that_stops_at_a_bound_has_not_converged(real, double):
     y = (1 - 1j * W) ** -0.4
     with jax.enable_x64(double), pytest.warns(AccuracyWarning, match="-1 < alpha.*β > ½"):
         basis = FourierLaguerre(1 + real, lam=1j, real=real)
         result = jaxmt.fit(basis, W, y.real if real else y, learn=LEARN)
     assert not result.converged and np.isfinite(result.coeffs).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*weight off the data")
+@pytest.mark.parametrize("real", [True, False])
+def test_alpha_does_not_stick_to_a_bound_that_it_passes_near(real, rng):
+    """The table ends near the width of each line, so the first steps in α are far too long."""
+    w = np.geomspace(0.01, 100, 80)
+    for beta, width in zip(np.linspace(0.6, 0.9, 12), np.geomspace(200, 30, 12), strict=True):
+        y = np.exp(1j * rng.uniform(0, 6)) * (1 + 1j * w / width) ** -beta
+        result = jaxmt.fit(
+            FourierLaguerre(1 + real, real=real), w, y.real if real else y, learn=LEARN
+        )
+        assert result.converged
+        close(result.basis.alpha, 2 * beta - 2, 1e-5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_complex_line_with_a_real_height(sign, rng):
+    y = 3 + 2 * (1 + sign * 1j * W / 3) ** -0.7 + 1e-3 * random(rng, 100)
+    options = {"learn": LEARN, "phase": False, "background": 0, "errors": True}
+    result = jaxmt.fit(FourierLaguerre(1), W, y, **options)
+    lines = result.lines()
+    assert result.converged and result.basis.scale * sign < 0
+    close(lines["phase"], 0, 1e-15)
+    for name, exact in {"half_width": 3, "height": 2, "alpha": -0.6}.items():
+        assert abs(lines[name] - exact) < 4 * lines[f"{name}_error"] < 0.02
 
 
 @pytest.mark.slow
@@ -38,7 +64,6 @@ def test_a_batch_of_responses_in_either_sign_convention(single):
     close(result.lines()["alpha"][valid, 0], 2 * beta[valid] - 2, 1e-4)
 
 
-@pytest.mark.slow
 def test_a_single_complex_line_has_a_table_and_a_plot(rng):
     y = 2 * (1 + 1j * W / 3) ** -0.7 + 1e-3 * (rng.normal(size=100) + 1j * rng.normal(size=100))
     result = jaxmt.fit(FourierLaguerre(1, lam=1j), W, y, learn=LEARN, errors=True)

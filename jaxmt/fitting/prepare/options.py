@@ -58,6 +58,13 @@ class Options(NamedTuple):
         shape = basis.leaf_shape(name)
         return np.zeros(shape, bool) if mask is None else np.reshape(mask, shape)
 
+    def learns_side(self, basis: Basis) -> bool:
+        """Whether the fit chooses the sign of Im λ, which a single complex line leaves open.
+
+        The two signs are the two conventions for a response. A causal basis has made its choice.
+        """
+        return basis.is_lines and not (basis.real or basis.causal) and "scale" in self.names
+
     def unknowns(self, basis: Basis) -> int:
         """How many coefficients, parameters and terms of the background one row determines."""
         terms = 0 if self.degree is None else self.degree + 1

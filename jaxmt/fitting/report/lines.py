@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxmt.bases.basis import Basis
-from jaxmt.bases.capabilities import LaguerreSpectra
 from jaxmt.bases.pole_sequence import PoleSequence
 from jaxmt.fitting.records import Covariance, FitRecord
 from jaxmt.fitting.report.errors import root_sum_of_squares
@@ -18,16 +17,11 @@ from jaxmt.kernels.residues import Poles
 _COLUMNS = ("center", "half_width", "height", "area", "phase", "alpha")
 
 
-def is_one_complex_line(basis: Basis) -> bool:
-    """Whether the basis is the single function (1 − it)^(−1−α/2)."""
-    return basis.size == 1 and basis.supports(LaguerreSpectra)
-
-
 def is_sum_of_lines(fit: FitRecord) -> bool:
     """Whether the fit uses each pole once. A larger basis must be padded with zeros."""
     basis = fit.basis
     if not (isinstance(basis, PoleSequence) and (basis.real or basis.causal)):
-        return basis.is_lines or is_one_complex_line(basis)
+        return basis.is_lines
     if not is_readable(fit.coeffs):
         return True  # The table is NaN if the padding turns out not to be zero.
     first_round = basis.bandwidth * (2 if basis.real else 1)
@@ -40,8 +34,8 @@ def no_sum_of_lines(asked: str, basis: Basis) -> ValueError:
     form = "real " if basis.real else ""
     return ValueError(
         f"{asked} needs a sum of lines: a real or causal `MultiPole` with each pole used once, or "
-        "a real `MalmquistTakenaka` or `FourierLaguerre` of size 2. But the basis is a "
-        f"{form}{type(basis).__name__} of size {basis.size}."
+        "a `MalmquistTakenaka` or `FourierLaguerre` of size 2 if real, or of size 1 if complex. "
+        f"But the basis is a {form}{type(basis).__name__} of size {basis.size}."
     )
 
 

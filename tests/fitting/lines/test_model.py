@@ -88,7 +88,8 @@ def three(x):
     )
 
 
-POWER, PINNED = ((1 - 1j * (X - 1) / 2) ** -1.4).real, np.append(1e20, np.ones(299))
+RESPONSE = (1 + 1j * (X - 1) / 2) ** -1.4
+POWER, PINNED = RESPONSE.real, np.append(1e20, np.ones(299))
 JOBS = {
     "three lines": (MultiPole(6, [1j] * 3, real=True), three(X).real + 2, {"background": 1}),
     "alpha": (FourierLaguerre(2, real=True), POWER, {"learn": ("lam", "alpha")}),
@@ -98,6 +99,11 @@ JOBS = {
         {"learn": ("lam", "alpha"), "background": 0},
     ),
     "causal": (MultiPole(3, [-1j] * 3, causal=True), three(X).conj() + 1j, {"background": 0}),
+    "a complex line": (
+        FourierLaguerre(1),
+        RESPONSE + 1j,
+        {"learn": ("lam", "alpha"), "background": 0},
+    ),
     "widths alone": (MultiPole(6, THREE[0] + 1j, real=True), three(X).real, {"learn": "scale"}),
     "pinned": (MalmquistTakenaka(2, real=True), lorentzian(X - 1), {"weights": PINNED}),
 }
@@ -121,9 +127,8 @@ def test_both_backends_agree_with_each_other_and_with_the_general_fit(name, doub
     with jax.enable_x64(double):
         basis = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), basis)
         eager, others = fit(y), [jax.jit(fit)(y)]
-        if double and name.startswith(
-            ("alpha below", "causal")
-        ):  # a penalty of 0 takes the other way
+        if double and name in ("alpha below the axis", "causal", "a complex line"):
+            # An array as the penalty selects the general method, even if it is 0.
             others.append(fit(y, smoothing=np.zeros(())))
         for other in others:
             assert eager.converged and other.converged
@@ -137,6 +142,17 @@ def test_both_backends_agree_with_each_other_and_with_the_general_fit(name, doub
             np.testing.assert_allclose(other.loss, eager.loss, rtol=1e-5 if double else 1e-2)
     if name == "pinned":
         close([eager.predict(X[0]), others[0].predict(X[0])], y[0], 1e-12 if double else 1e-6)
+
+
+@pytest.mark.slow
+def test_both_methods_take_the_noise_of_real_data_from_their_real_part():
+    def error(**options):
+        basis = MalmquistTakenaka(1, lam=1 - 2j)
+        with pytest.warns(jaxmt.AccuracyWarning, match="not independent noise"):
+            result = jaxmt.fit(basis, X, POWER, learn=(), errors=True, **options)
+        return jaxmt.standard_error(result, lambda fit: fit.coeffs)
+
+    close(error(), error(smoothing=np.zeros(())), 1e-12)
 
 
 @pytest.fixture
@@ -159,10 +175,13 @@ def test_an_eager_fit_of_lines_compiles_nothing(double, compilations):
         result = jaxmt.fit(basis, X, three(X).real, weights=weights, background=1, errors=True)
         alpha = jaxmt.fit(FourierLaguerre(2, real=True), X, POWER, learn=("lam", "alpha"))
         table = jaxmt.from_samples(X, three(X).real, background=0, errors=True)
-        assert all(fit.lines() and "half_width" in str(fit) for fit in (result, alpha, table))
+        response = jaxmt.fit(FourierLaguerre(1), X, RESPONSE, learn=("lam", "alpha"), errors=True)
+        for fit in (result, alpha, table, response):
+            assert fit.lines() and "half_width" in str(fit)
     assert not compilations
     close([result.basis.center, table.basis.center], [THREE[0]] * 2, 1e-4)
-    close(alpha.basis.alpha, 0.8, 1e-4)
+    close([alpha.basis.alpha, response.basis.alpha], 0.8, 1e-4)
+    close(response.basis.lam, 1 - 2j, 1e-4)
 
 
 def test_other_eager_fits_share_a_program_across_lengths(compilations):

@@ -9,7 +9,6 @@ from jaxmt.fitting.minimise.lines import search
 from jaxmt.fitting.minimise.lines.table import tabulate
 from jaxmt.fitting.prepare.options import Options
 from jaxmt.fitting.prepare.samples import Samples, single_line_guess
-from jaxmt.fitting.report.lines import is_one_complex_line
 from jaxmt.kernels.arrays import squared
 from jaxmt.kernels.residues import Poles
 
@@ -56,6 +55,6 @@ def starts(basis: AnyBasis, data: Samples, options: Options) -> AnyBasis:
     bases = [basis]
     for guess in guesses:
         bases += [basis.with_poles(guess.center, factor * guess.scale) for factor in widenings]
-    if is_one_complex_line(basis) and "scale" in options.names:  # for either sign convention
+    if options.learns_side(basis):
         bases += [other.with_fields(scale=-other.scale) for other in bases]
     return stack(*(with_learnt(basis, other, options) for other in bases))

@@ -13,14 +13,18 @@ from jaxmt.fitting.minimise import implicit
 from jaxmt.fitting.minimise.descent import Outcome, descend, rounding_in_loss, stack
 from jaxmt.fitting.minimise.lines import functions, model, search
 from jaxmt.fitting.minimise.lines.candidates import least_width
-from jaxmt.fitting.minimise.lines.linearisation import full_jacobian, split_changes
+from jaxmt.fitting.minimise.lines.linearisation import (
+    full_jacobian,
+    real_part_of_loss,
+    split_changes,
+)
 from jaxmt.fitting.minimise.lines.model import Settings, Solution
 from jaxmt.fitting.minimise.lines.modes import modes_of, signed
 from jaxmt.fitting.minimise.lines.table import Table, tabulate
 from jaxmt.fitting.minimise.minimum import Changes, Linearisation, Minimum, reported_loss
 from jaxmt.fitting.minimise.optimisers import optimise
 from jaxmt.fitting.prepare.options import Options
-from jaxmt.fitting.prepare.samples import nearby_origin, single_line_guess
+from jaxmt.fitting.prepare.samples import Samples, nearby_origin, single_line_guess
 from jaxmt.fitting.prepare.scaling import Prepared
 from jaxmt.kernels.array_backends import NUMPY, backend_for
 from jaxmt.kernels.arrays import namespace
@@ -68,6 +72,21 @@ def _learn(table: Table, given: Poles, settings: Settings, options: Options) -> 
     poles = outcome.iterate
     finish(report, poles.center)
     return outcome._replace(iterate=poles._replace(center=poles.center + origin))
+
+
+def _better_side(
+    data: Samples, given: Poles, side: Array, settings: Settings, options: Options
+) -> Array:
+    """The given sign of σ or its opposite, whichever has the better start."""
+    backend = backend_for(data)
+    no_steps = options._replace(steps=0, optimizer=None, progress=False)
+
+    def loss_on(_: None, side: Array) -> tuple[None, Array]:
+        table = tabulate(data, side, phase=options.phase)
+        return None, _learn(table, given, settings, no_steps).model.loss
+
+    _, (own, opposite) = backend.scan(loss_on, None, backend.xp.stack([side, -side]))
+    return backend.xp.where(opposite < own, -side, side)
 
 
 class _Lines(NamedTuple):
@@ -142,12 +161,15 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
     side = xp.sign(given.scale[0])
     given = given._replace(scale=abs(given.scale))
 
-    table = tabulate(data, side if basis.causal else None, phase=options.phase)
+    chained = options.phase or count == 1
+    settings = Settings(chained, search.free_poles(basis, options), np.ones(count, bool))
+    if options.learns_side(basis):
+        side = _better_side(data, given, side, settings, options)
+
+    table = tabulate(data, None if basis.real else side, phase=options.phase)
     easing = prepared.easing
     if easing is not None:
         easing = table.for_each_part(easing.reshape(-1, 1, len(data.x)))
-    chained = options.phase or count == 1
-    settings = Settings(chained, search.free_poles(basis, options), np.ones(count, bool))
     (poles, solution), is_minimum = _fit_lines(table, given, settings, easing, options)
 
     def coeffs_of(unknowns: Array, pole_changes: Poles | None = None) -> Array:
@@ -166,7 +188,10 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
             return Changes(leaves, coeffs, model.components_in(table, linear[:, 0]))
 
         jacobian = full_jacobian(table, settings, poles, unknowns)
-        linearisation = Linearisation(jacobian, solution.table_loss, data.noise, changes)
+        squared_residual = solution.table_loss
+        if table.causal and data.parts == 1:
+            squared_residual = real_part_of_loss(table, settings, poles, unknowns)
+        linearisation = Linearisation(jacobian, squared_residual, data.noise, changes)
 
     batch = data.y.shape[:-1]
     components = None

@@ -9,6 +9,7 @@ from jaxmt.bases.fourier_laguerre import ALPHA
 from jaxmt.fitting.minimise.lines import functions, model
 from jaxmt.fitting.minimise.lines.model import Settings
 from jaxmt.fitting.minimise.lines.table import Table
+from jaxmt.kernels.array_backends import backend_for
 from jaxmt.kernels.arrays import namespace
 from jaxmt.kernels.residues import Poles
 
@@ -40,6 +41,13 @@ def full_jacobian(table: Table, settings: Settings, poles: Poles, unknowns: Arra
     ridge = np.tile(model.ridge_weights(table, settings, size), rows)
     penalty = np.append(np.ones(len(free)), ridge)
     return xp.hstack([jacobian, np.diag(penalty**0.5)])
+
+
+def real_part_of_loss(table: Table, settings: Settings, poles: Poles, unknowns: Array) -> Array:
+    """For real data in a causal table. Their imaginary part is no measurement, and has no noise."""
+    (design,) = functions.weighted_rows(table, poles, settings.chained, settings.is_active).design
+    residual = table.rows[0] - backend_for(table).matmul(unknowns, design)
+    return (residual[:, : len(table.x)] ** 2).sum()
 
 
 class LineChanges(NamedTuple):

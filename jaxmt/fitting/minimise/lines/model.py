@@ -171,7 +171,9 @@ def problem(table: Table, settings: Settings, least_gain: LeastGain) -> Problem[
         step_units=step_units,
         least_gain=least_gain,
         extra=without_lines(table, settings.free.line_count),
-        evenness=1e-6,
+        # The curvature in α vanishes towards its bounds. Damped in proportion to that, α would
+        # run onto a bound and stay there. Only a single line has an α, so no weak line suffers.
+        evenness=1e-6 if settings.free.alpha is None else 1.0,
     )
 
 
