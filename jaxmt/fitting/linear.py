@@ -13,7 +13,7 @@ from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import left_to_xla
 from jaxmt.bases.basis import Basis
-from jaxmt.fitting.diagnose.convergence import is_blurred
+from jaxmt.fitting.diagnose.convergence import warn_if_blurred
 from jaxmt.fitting.diagnose.off_data import check_expansion
 from jaxmt.fitting.minimise.expansion.design import Functions, by_row
 from jaxmt.fitting.minimise.expansion.evidence import choose_ridge
@@ -66,7 +66,7 @@ def least_squares(
     """
     data, x_rounding = check_samples(basis, x, y, weights, smoothing, axis)
     coeffs = solve_checked(basis, padded(data) if is_concrete(basis, data) else data, axis)
-    is_blurred(basis, x_rounding)
+    warn_if_blurred(basis, x_rounding)
     check_expansion(basis, coeffs, data.observations, axis)
     return coeffs
 

@@ -140,7 +140,7 @@ def fit(
         result = jax.device_put(result)
 
     with np.errstate(all="ignore"):
-        warn_of_fit(result, data.observations, options)
+        warn_of_fit(result, data.observations, options, x_rounding)
     return result.with_extras(data=data.observations) if is_concrete(data) else result
 
 

@@ -15,7 +15,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.fitting import linear
-from jaxmt.fitting.diagnose.convergence import is_blurred
+from jaxmt.fitting.diagnose.convergence import warn_if_blurred
 from jaxmt.fitting.minimise.expansion import design, evidence
 from jaxmt.fitting.prepare.arguments import check_samples, x_rounding
 from jaxmt.fitting.prepare.samples import (
@@ -163,7 +163,7 @@ def least_squares(
     solved = linear.solve_checked(flat, padded(data) if is_concrete(bases, data) else data, -1)
     coeffs = solved.reshape(*solved.shape[:-1], *arguments.sizes(bases))
     for each, given, converted in zip(bases, named.values(), points, strict=True):
-        is_blurred(each, x_rounding(given, converted))
+        warn_if_blurred(each, x_rounding(given, converted))
     if all(isinstance(each, Orthonormal) for each in bases) and is_readable(bases, coeffs, data):
         off_data.check(bases, coeffs, data.observations)
     return arguments.from_last(coeffs, axes)

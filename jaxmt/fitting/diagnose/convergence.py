@@ -61,11 +61,14 @@ def has_converged(minimum: Minimum, prepared: Prepared, options: Options) -> Arr
 
 
 def is_blurred(basis: Basis, x_rounding: float) -> Array | np.bool_:
-    """Whether single precision moved x by much of the functions' width. An eager call warns."""
+    """Whether single precision moved x by much of the functions' width."""
     if not x_rounding:
         return np.False_
     single = basis.on_host(np.float32) or basis.cast(np.float32)
-    blurred = single.blurred_by(x_rounding)
+    return single.blurred_by(x_rounding)
+
+
+def warn_if_blurred(basis: Basis, x_rounding: float) -> None:
+    """Warn if a concrete basis `is_blurred`."""
     cause = "Single precision moves `x` by much of the width of the basis functions."
-    warn_if(blurred, f"{cause} {PRECISION_ADVICE}")
-    return blurred
+    warn_if(is_blurred(basis, x_rounding), f"{cause} {PRECISION_ADVICE}")

@@ -5,6 +5,7 @@ import numpy as np
 from jaxmt.arguments.accuracy import warn
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.diagnose import off_data
+from jaxmt.fitting.diagnose.convergence import warn_if_blurred
 from jaxmt.fitting.diagnose.spikes import has_few_modes, warn_of_spike
 from jaxmt.fitting.prepare.options import Options
 from jaxmt.fitting.prepare.polynomials import best_polynomials
@@ -23,23 +24,25 @@ MISFIT = (
 )
 
 
-def warn_of_fit(fit: Fit, given: Observations, options: Options) -> None:
+def warn_of_fit(fit: Fit, given: Observations, options: Options, x_rounding: float) -> None:
     """Warn of what is unreliable in a concrete fit. The most basic cause comes first."""
     if not (is_readable(fit, given) and given.y.size and np.isfinite(np.asarray(fit.coeffs)).all()):
         return
     basis = in_numpy(fit.basis)
     data = in_numpy(given)
-    rounding = rounding_level(fit.basis, data)
-    if _size_beyond_background(data, options.degree) <= rounding:
+    rounding_of_y = rounding_level(fit.basis, data, with_points=False)
+    if _size_beyond_background(data, options.degree) <= rounding_of_y:
         return  # There was nothing to fit, and `converged` says so.
     signal = data._replace(y=data.y - background_at(fit, data.x))
     if _warn_of_bound(basis, options):
         return
     if has_few_modes(basis) and not fit.converged:
+        rounding = rounding_level(fit.basis, data)
         variance = (data.weights * (abs(residual_of(fit, data)) ** 2 + rounding**2)).mean()
         is_learnt = options.learnt(basis, "scale")
-        if warn_of_spike(basis.named_poles(), Samples(*signal), is_learnt, variance):
+        if warn_of_spike(basis.named_poles(), Samples(*signal), is_learnt, variance, options.dtype):
             return
+    warn_if_blurred(fit.basis, x_rounding)  # This comes later, since a spike may be blurred too.
 
     if is_sum_of_lines(fit):
         quadrature = off_data.quadrature_for_lines(basis.named_poles())

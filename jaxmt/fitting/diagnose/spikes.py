@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxmt.arguments.accuracy import warn
 from jaxmt.backend.shards import Devices
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.prepare.samples import Samples
 from jaxmt.kernels.array_backends import backend_for
-from jaxmt.kernels.arrays import namespace, quotient
+from jaxmt.kernels.arrays import epsilon, namespace, quotient
 from jaxmt.kernels.residues import Poles
 
 _CONFIRMING_DEVIATIONS = 5
@@ -37,10 +38,11 @@ def _nearest_and_gap(x: Array, center: Array, devices: Devices) -> tuple[Array, 
 
 
 class Spikes(NamedTuple):
-    """For each line, whether it is a spike, and the sample that is nearest to its centre."""
+    """For each line, whether it is a spike, its nearest sample, and the gap to the next one."""
 
     is_spike: Array
     nearest: Array
+    gap: Array
 
 
 def find_spikes(
@@ -78,14 +80,20 @@ def find_spikes(
     at_third_sample = abs(at_sample - at_neighbours) / (1 + t**2)
     is_confirmed = at_third_sample**2 * weight > _CONFIRMING_DEVIATIONS**2 * variance
     confirming_rows = data.row_devices.sum(is_confirmed.reshape(-1, poles.line_count).sum(0))
-    return Spikes(is_narrow & (confirming_rows == 0), nearest)
+    return Spikes(is_narrow & (confirming_rows == 0), nearest, gap)
 
 
 def warn_of_spike(
-    poles: Poles, data: Samples, is_learnt: np.ndarray, variance: float = np.inf
+    poles: Poles,
+    data: Samples,
+    is_learnt: np.ndarray,
+    variance: float = np.inf,
+    dtype: DTypeLike = float,
 ) -> bool:
     """Warn of the first spike, naming its sample, and return whether there is one."""
-    is_spike, nearest = find_spikes(poles, data, is_learnt, variance)
+    is_spike, nearest, gap = find_spikes(poles, data, is_learnt, variance)
+    # Where `dtype` hardly tells neighbouring points apart, it is at fault, and not a sample.
+    is_spike &= gap > 4 * epsilon(dtype) * abs(nearest)
     if not is_spike.any():
         return False
     x = nearest[is_spike][0]

@@ -65,9 +65,12 @@ def row_groups(x: AnyArray, weights: AnyArray) -> list[RowGroup]:
     return [RowGroup(slice(k, k + 1), order[row]) for k, row in enumerate(is_used)]
 
 
-def rounding_level(basis: Basis, data: Observations) -> float:
-    """The residual that rounding alone can leave of these data."""
-    roundings = 8 + basis.size + 2 * in_numpy(basis).remoteness()
+def rounding_level(basis: Basis, data: Observations, with_points: bool = True) -> float:
+    """The residual that rounding alone can leave of these data.
+
+    The part that comes from rounding the points is large where a line is narrow and far from 0.
+    """
+    roundings = 8 + basis.size + (2 * in_numpy(basis).remoteness() if with_points else 0)
     peak = abs(np.where(data.weights > 0, data.y, 0)).max()
     return float(8 * epsilon(basis.dtype) * roundings * peak)
 

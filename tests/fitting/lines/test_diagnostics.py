@@ -128,6 +128,15 @@ def test_a_spike_is_named(fit, rng):
     assert result.converged
 
 
+def test_a_spike_that_shrinks_to_the_rounding_of_x_is_named_too(single, rng):
+    x = np.linspace(-5, 5, 200)
+    y = line(x) + 0.01 * rng.normal(size=200) + (np.arange(200) == 170)
+    start = jaxmt.MultiPole(4, [1j, x[170] + 0.01j], real=True)
+    with pytest.warns(AccuracyWarning, match="point 170,") as caught:
+        result = jaxmt.fit(start, x, y)
+    assert result.basis.scale.min() < 1e-5 and len(caught) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("basis", [ONE, variant(jaxmt.Hermite(1))], ids=["lines", "general"])
 def test_spikes_and_blank_rows_of_a_batch_do_not_converge(basis, rng, single):
