@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from lowering import assert_suits_accelerators
 from marks import EARLIER_JAX
 from operations import OPERATIONS, operations_for, points
 from oracles import close, random
@@ -38,7 +39,7 @@ OTHERS = {
 ROUTINE = {
     "MT": set(OPERATIONS),
     "MT real": {"analyze", "synthesize", "to_complex", "differentiate", "hilbert"},
-    "poles": {"analyze", "evaluate many"},
+    "poles": {"analyze", "evaluate many", "from_spectrum"},
     "poles real": {"differentiate"},
     "poles causal": {"hilbert"},
     "FL": {"analyze", "evaluate few"},
@@ -139,23 +140,11 @@ def test_gradient_of_shared_leaves_under_shard_map(rng):
     close(many.lam, one.lam, 1e-8)
 
 
-# Each has a complex64 kernel: in jaxlib's cuSOLVER bindings, or as an XLA expander on a TPU.
-LIBRARY_CALLS = re.compile(
-    r"cusolver_(geqrf|orgqr|potrf|getrf|syevd|gesvdj?)_ffi|cu_lu_pivots_to_permutation|cublas_\w+_batched_ffi"
-    r"|Qr|ProductOfElementaryHouseholderReflectors|LuDecomposition|Eigh"
-)
-
-
 @pytest.mark.slow_except("MT-analyze", "MT-evaluate *", "MT-least_squares")
 @pytest.mark.parametrize(("build", "name"), sorted(cases(BASES | OTHERS), key=lambda case: case.id))
 def test_value_and_gradient_lower_for_accelerators(build, name, rng, single):
-    function = jax.jit(jax.value_and_grad(lambda b, c: abs(OPERATIONS[name](b, c)).sum(), (0, 1)))
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(
-        *arguments(build, rng)
-    ).mlir_module()
-    assert not re.search(r"[x<]f64>", text)
-    assert all(LIBRARY_CALLS.fullmatch(call) for call in re.findall(r"custom_call @(\w+)", text))
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)
+    function = jax.value_and_grad(lambda b, c: abs(OPERATIONS[name](b, c)).sum(), (0, 1))
+    assert_suits_accelerators(function, *arguments(build, rng))
 
 
 @pytest.mark.slow_except("step")
@@ -192,7 +181,4 @@ def test_a_training_step_and_eager_calls_across_two_processes(names, single):
 def test_large_least_squares_lowers_for_accelerators(single):
     function = jax.jit(jax.grad(lambda b, x: jaxmt.least_squares(b, x, x).sum()))
     args = jaxmt.MalmquistTakenaka(128, real=True), jax.ShapeDtypeStruct((10**4,), np.float32)
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(*args).mlir_module()
-    assert "cholesky" in text or "potrf" in text
-    assert not re.search(r"[x<]f64>|callback", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot" in line)
+    assert re.search("cholesky|potrf", assert_suits_accelerators(function, *args))

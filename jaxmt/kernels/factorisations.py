@@ -18,6 +18,7 @@ from jax.scipy import linalg
 
 from jaxmt.backend import platforms
 from jaxmt.backend.deferred import lapack
+from jaxmt.backend.settings import deferred_rule
 from jaxmt.backend.shards import device_groups
 from jaxmt.kernels import special
 from jaxmt.kernels.arrays import epsilon, matmul, times
@@ -47,15 +48,37 @@ def _unit(matrix: Array, axis: int | None = None) -> Array:
     return platforms.branch(jnp.ones_like, near, peak)
 
 
+@jax.custom_jvp
+def _householder(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factors. JAX's own derivative has products of low precision on accelerators."""
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+@_householder.defjvp
+@deferred_rule
+def _householder_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    """For independent columns, Qᴴ·dA·R⁻¹ = Qᴴ·dQ + dR·R⁻¹.
+
+    The first term is skew-Hermitian, and the second is upper triangular with a real diagonal.
+    """
+    q, r = _householder(*primals)
+    change = lax.linalg.triangular_solve(r, *tangents)  # dA·R⁻¹
+    in_span = matmul(q.conj().T, change)
+    halved_diagonal = np.tri(len(r), dtype=r.real.dtype) - np.eye(len(r), dtype=r.real.dtype) / 2
+    lower = times(in_span, halved_diagonal)
+    upper = in_span - (lower - lower.conj().T)
+    return (q, r), (change - matmul(q, upper), matmul(upper, r))
+
+
 def _qr(matrix: Array) -> tuple[Array, Array]:
     units = _unit(matrix, 0)
-    q, r = jnp.linalg.qr(times(matrix, 1 / units))
+    q, r = _householder(times(matrix, 1 / units))
     return q, times(r, units)
 
 
 def _triangle(matrix: Array) -> Array:
-    units = _unit(matrix, 0)
-    return times(jnp.linalg.qr(times(matrix, 1 / units), "r"), units)
+    return _qr(matrix)[1]  # XLA never forms the unused Q.
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

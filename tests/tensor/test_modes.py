@@ -13,6 +13,7 @@ import pytest
 from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
+from lowering import assert_suits_accelerators
 from oracles import close, random
 from planes import JOBS, plane
 
@@ -89,14 +90,12 @@ def test_strict_settings(name, real, rng, single):
 
 
 @pytest.mark.slow
-@cases("scattered", "evolve", "eigenstates")
-def test_lowering_for_accelerators_has_no_callback(name, real, rng, single):
+@cases("scattered", "evolve", "eigenstates", "solve")
+def test_the_gradient_suits_accelerators(name, real, rng, single):
     def gradient(*args):
         return jax.grad(lambda args: abs(JOBS[name](*args)).sum())(args)
 
-    traced = jax.jit(gradient).trace(*arguments(real, rng))
-    for platform in ("cuda", "tpu"):
-        assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
+    assert_suits_accelerators(gradient, *arguments(real, rng))
 
 
 @pytest.mark.slow
