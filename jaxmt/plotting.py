@@ -98,7 +98,8 @@ def _observed(result: Fit, x: Data | None, y: Data | None) -> tuple[np.ndarray, 
     else:
         raise ValueError("A `Fit` that was traced or stored has no data. Pass both `x=` and `y=`.")
     points, values, weights = map(np.asarray, data)
-    return points, np.where(weights > 0, values, np.nan).reshape(-1, len(points))
+    missing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan
+    return points, np.where(weights > 0, values, missing).reshape(-1, len(points))
 
 
 def _draw_dots(ax: "Axes", points: np.ndarray, rows: np.ndarray, colours: list[Any]) -> None:

@@ -55,6 +55,14 @@ def test_a_fit_with_its_data_and_residual():
         jaxmt.plot(stored)
 
 
+def test_an_ignored_complex_point_shows_neither_part():
+    x, weights = np.linspace(-9, 9, 30), np.arange(30) != 12
+    result = jaxmt.fit(jaxmt.MalmquistTakenaka(1), x, 1 / (1 - 1j * x), weights=weights)
+    for axes in jaxmt.plot(result, ax=Figure().subplots()).figure.axes:
+        real, imag = (line.get_ydata() for line in axes.lines if line.get_marker() in ".x")
+        assert (np.isfinite([real, imag]) == weights).all()
+
+
 def test_each_line_stands_on_the_background():
     x, basis = np.linspace(-9, 9, 99), jaxmt.MultiPole(4, [1j, 1j], real=True)
     parts = [lambda x: 2 + 1 / (1 + (x + 3) ** 2), lambda x: 2 + 3 / (4 + (x - 3) ** 2)]

@@ -53,6 +53,18 @@ def test_a_complex_line_with_a_real_height(sign, rng):
         assert abs(lines[name] - exact) < 4 * lines[f"{name}_error"] < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:.*weight off the data")
+@pytest.mark.parametrize("phase", [True, False])
+def test_relaxations_anywhere_in_seven_decades_need_no_guess(phase, single, rng):
+    w = np.geomspace(1e3, 1e10, 71)
+    for rate in np.geomspace(1e4, 1e9, 12) * np.tile([1, -1], 6):
+        beta = rng.uniform(0.6, 0.95)
+        y = 3.5 + 60 * (1 - 1j * w / rate) ** -beta + 0.1 * random(rng, 71)
+        result = jaxmt.fit(FourierLaguerre(1), w, y, learn=LEARN, phase=phase, background=0)
+        assert result.converged
+        close([result.basis.scale / rate, 1 + result.basis.alpha / 2], [1, beta], 0.03)
+
+
 @pytest.mark.slow
 def test_a_batch_of_responses_in_either_sign_convention(single):
     beta, sign = np.linspace(0.31, 0.95, 16), np.tile([1, -1], 8)

@@ -43,8 +43,10 @@ def _starts(table: Table, given: Poles, free: Poles) -> Poles:
     return stack(given, search.where_free(free, placed, given))
 
 
-def _learn(table: Table, given: Poles, settings: Settings, options: Options) -> Outcome[Poles]:
-    """The best poles, with no derivatives."""
+def _learn(
+    table: Table, given: Poles, settings: Settings, options: Options, is_placed: bool = False
+) -> Outcome[Poles]:
+    """The best poles, with no derivatives. If `is_placed`, a search has found the given ones."""
     table, given = backend_for(table).stop_gradient((table, given))
     origin = nearby_origin(table.x, table.is_used)
     table = dataclasses.replace(table, x=table.x - origin)
@@ -61,7 +63,7 @@ def _learn(table: Table, given: Poles, settings: Settings, options: Options) -> 
     steps, descent_report = (options.steps, report) if options.optimizer is None else (0, silent)
     # The guess of a single line from the moments of the data fails on a background.
     needs_search = given.line_count > 1 or table.background_terms > 0
-    if needs_search and search.moves_a_pole(settings.free):
+    if needs_search and not is_placed and search.moves_a_pole(settings.free):
         last = search.LastDescent(starts, settings.free, least_gain, steps, descent_report)
         outcome = search.find(table, last)
     else:
@@ -74,19 +76,25 @@ def _learn(table: Table, given: Poles, settings: Settings, options: Options) -> 
     return outcome._replace(iterate=poles._replace(center=poles.center + origin))
 
 
-def _better_side(
+def _start_on_either_side(
     data: Samples, given: Poles, side: Array, settings: Settings, options: Options
-) -> Array:
-    """The given sign of σ or its opposite, whichever has the better start."""
+) -> tuple[Poles, Array]:
+    """The best start for a single complex line, and its side, which is the given one in a tie.
+
+    The height is left complex here, since a rough start fits only if it may turn.
+    """
     backend = backend_for(data)
     no_steps = options._replace(steps=0, optimizer=None, progress=False)
 
-    def loss_on(_: None, side: Array) -> tuple[None, Array]:
-        table = tabulate(data, side, phase=options.phase)
-        return None, _learn(table, given, settings, no_steps).model.loss
+    def try_side(_: None, side: Array) -> tuple[None, tuple[Poles, Array]]:
+        outcome = _learn(tabulate(data, side), given, settings, no_steps)
+        return None, (outcome.iterate, outcome.model.loss)
 
-    _, (own, opposite) = backend.scan(loss_on, None, backend.xp.stack([side, -side]))
-    return backend.xp.where(opposite < own, -side, side)
+    sides = backend.xp.stack([side, -side])
+    _, (starts, losses) = backend.scan(try_side, None, sides)
+    best = losses.argmin()
+    start = starts.map(lambda values: values[best])
+    return search.where_free(settings.free, start, given), sides[best]
 
 
 class _Lines(NamedTuple):
@@ -115,14 +123,19 @@ def _solve_at_minimum(
 
 
 def _fit_lines(
-    table: Table, given: Poles, settings: Settings, easing: Array | None, options: Options
+    table: Table,
+    given: Poles,
+    settings: Settings,
+    easing: Array | None,
+    options: Options,
+    is_placed: bool,
 ) -> tuple[_Lines, Array]:
     """The lines, and whether they are a minimum."""
     backend = backend_for(table)
     free = settings.free
     if not options.names:
         return _solve_at(settings, table, given, easing), backend.xp.asarray(True)
-    best, found, is_minimum = _learn(table, given, settings, options)
+    best, found, is_minimum = _learn(table, given, settings, options, is_placed)
 
     if backend is NUMPY:
         # The heights must fit the poles as they are stored. Rounding may put α on its bound, and
@@ -163,14 +176,17 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
 
     chained = options.phase or count == 1
     settings = Settings(chained, search.free_poles(basis, options), np.ones(count, bool))
-    if options.learns_side(basis):
-        side = _better_side(data, given, side, settings, options)
+    learns_side = options.learns_side(basis)
+    if learns_side:
+        given, side = _start_on_either_side(data, given, side, settings, options)
 
     table = tabulate(data, None if basis.real else side, phase=options.phase)
     easing = prepared.easing
     if easing is not None:
         easing = table.for_each_part(easing.reshape(-1, 1, len(data.x)))
-    (poles, solution), is_minimum = _fit_lines(table, given, settings, easing, options)
+    (poles, solution), is_minimum = _fit_lines(
+        table, given, settings, easing, options, is_placed=learns_side
+    )
 
     def coeffs_of(unknowns: Array, pole_changes: Poles | None = None) -> Array:
         heights = model.heights_in(table, unknowns, count)
