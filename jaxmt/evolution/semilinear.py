@@ -20,12 +20,11 @@ from jaxmt.bases.basis import Basis
 from jaxmt.calculus import spectrum_check
 from jaxmt.calculus.frequency_transform import require_few_modes
 from jaxmt.calculus.multipliers import Multiplier, in_one_precision, multiplier
-from jaxmt.calculus.spectrum_check import Probes
 from jaxmt.evolution import etdrk4, stepping
 from jaxmt.kernels.arrays import AnyArray, cast, is_readable, matmul
 from jaxmt.operation import convert, in_form
 
-NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-3
 """A solution that has decayed below this fraction of its start is measured against that level."""
 
 
@@ -100,7 +99,7 @@ def evolve(
     label = "evolve" if progress else None
     if nonlinear is None:
         result = _propagate(label, axis, cast_basis, rows, instants, longest, linear)
-        wanted = None
+        stepped = None
     else:
         passengers = None
         if probes is not None:
@@ -108,11 +107,13 @@ def evolve(
             passengers = _Passengers(probes.values.astype(linear.rates.dtype), spectra)
         force = functools.partial(_force, cast_basis, nonlinear, axis)
         data = cast_basis, rows, stepping.schedule(instants, longest), linear, passengers
-        result, wanted = run_around(_march, force, (instants[0], rows), (label, axis), *data)
+        result, stepped = run_around(_march, force, (instants[0], rows), (label, axis), *data)
 
     if probes is not None and is_readable(result):
         states = np.moveaxis(np.asarray(result), axis % rows.ndim + 1, -1)
-        _check(basis, states, np.asarray(instants), probes, wanted)
+        first = spectrum_check.spectrum(basis, states[0], probes)
+        wanted, floor = expected_spectra(first, probes.values, instants, stepped)
+        spectrum_check.warn_unless_resolved("evolve", basis, states[1:], probes, wanted, floor)
     return result
 
 
@@ -128,19 +129,32 @@ def check_stepping(times: Data, converted: Array, nonlinear: Any, dt: Data | Non
     return longest
 
 
-def _check(
-    basis: Basis, states: np.ndarray, times: np.ndarray, probes: Probes, wanted: AnyArray | None
-) -> None:
-    """`wanted` is the spectrum at the later times, or None for a linear equation."""
-    first = spectrum_check.spectrum(basis, states[0], probes)
-    if wanted is None:
-        elapsed = (times[1:] - times[0]).reshape(-1, *[1] * first.ndim)
+def expected_spectra(
+    first: np.ndarray, rates: np.ndarray, times: Array, stepped: AnyArray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the spectrum at the probes should be at the later times, and a negligible level.
+
+    Args:
+        first: The spectrum at the start.
+        rates: The symbol at the probes.
+        times: The start and the later times.
+        stepped: The passengers' values, or None for a linear equation.
+    """
+    if stepped is None:
+        instants = np.asarray(times)
+        elapsed = (instants[1:] - instants[0]).reshape(-1, *[1] * first.ndim)
         with np.errstate(all="ignore"):
-            wanted = first * np.exp(probes.values * elapsed)
-    floor = NEGLIGIBLE * first
-    spectrum_check.warn_unless_resolved(
-        "evolve", basis, states[1:], probes, np.asarray(wanted), floor
-    )
+            stepped = first * np.exp(rates * elapsed)
+    return np.asarray(stepped), _NEGLIGIBLE * first
+
+
+def checked_force(result: Array, coeffs: Array) -> Array:
+    """The result of `nonlinear` in the precision of its argument, if it has the same shape."""
+    if result.shape != coeffs.shape:
+        raise ValueError(
+            f"`nonlinear` must return coefficients of shape {coeffs.shape}, not {result.shape}."
+        )
+    return cast(result, coeffs.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -169,11 +183,8 @@ def _force(
     now = jnp.moveaxis(coeffs, -1, axis)
     returned = under_users_settings(nonlinear, t, now)
     (result,) = arrays(now.dtype, **{"the result of nonlinear": returned})
-    if in_form(basis, result, "nonlinear(t, coeffs)").shape != now.shape:
-        raise ValueError(
-            f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
-        )
-    return jnp.moveaxis(cast(result, now.dtype), axis, -1)
+    in_form(basis, result, "nonlinear(t, coeffs)")
+    return jnp.moveaxis(checked_force(result, now), axis, -1)
 
 
 def _march(

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.conversion import Data, arrays
@@ -17,7 +16,7 @@ from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
 from jaxmt.evolution import etdrk4, semilinear, stepping
-from jaxmt.kernels.arrays import AnyArray, cast, is_readable
+from jaxmt.kernels.arrays import AnyArray, is_readable
 from jaxmt.tensor import arguments, axiswise, spectrum_check
 from jaxmt.tensor.arguments import Axes, Axis, Bases, from_last, last_axes
 from jaxmt.tensor.frequencies import require_frequencies
@@ -59,35 +58,19 @@ def evolve(
     label = "evolve" if progress else None
     if nonlinear is None:
         result = _propagate(label, axes, field, instants, longest, linear)
-        wanted = None
+        stepped = None
     else:
         passengers = None if probes is None else _Passengers(probes.values, probes.spectra)
         force = functools.partial(_force, cast_bases, nonlinear, axes)
         data = field, stepping.schedule(instants, longest), linear, passengers
-        result, wanted = run_around(_march, force, (instants[0], field), (label, axes), *data)
+        result, stepped = run_around(_march, force, (instants[0], field), (label, axes), *data)
 
     if probes is not None and is_readable(result):
         later = arguments.coefficients(bases, result, axes)[1:]
-        _check(bases, field, later, np.asarray(instants), probes, wanted)
+        first = probes.spectrum(field)
+        wanted, floor = semilinear.expected_spectra(first, probes.values, instants, stepped)
+        spectrum_check.warn_unless_resolved("evolve", bases, later, probes, wanted, floor)
     return result
-
-
-def _check(
-    bases: Bases,
-    first: Array,
-    later: Array,
-    times: np.ndarray,
-    probes: spectrum_check.Probes,
-    wanted: AnyArray | None,
-) -> None:
-    """`wanted` is the spectrum at the later times, or None for a linear equation."""
-    spectrum = probes.spectrum(first)
-    if wanted is None:
-        elapsed = (times[1:] - times[0]).reshape(-1, *[1] * first.ndim)
-        with np.errstate(all="ignore"):
-            wanted = spectrum * np.exp(probes.values * elapsed)
-    floor = semilinear.NEGLIGIBLE * spectrum
-    spectrum_check.warn_unless_resolved("evolve", bases, later, probes, np.asarray(wanted), floor)
 
 
 def trajectory(first: Array, later: Array, axes: Axes) -> Array:
@@ -116,11 +99,9 @@ def _force(
     now = from_last(field, axes)
     returned = under_users_settings(nonlinear, t, now)
     (result,) = arrays(now.dtype, **{"the result of nonlinear": returned})
-    if arguments.in_form(bases, result, "nonlinear(t, coeffs)").shape != now.shape:
-        raise ValueError(
-            f"`nonlinear` must return coefficients of shape {now.shape}, not {result.shape}."
-        )
-    return sharded_like(jnp.moveaxis(cast(result, now.dtype), axes, last_axes(bases)), field)
+    arguments.in_form(bases, result, "nonlinear(t, coeffs)")
+    force = semilinear.checked_force(result, now)
+    return sharded_like(jnp.moveaxis(force, axes, last_axes(bases)), field)
 
 
 def _march(
