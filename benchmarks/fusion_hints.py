@@ -20,7 +20,11 @@ def plane(size):
 
 
 def unhinted(trick):
-    return (lambda values: values.mT) if trick == "transposed" else (lambda values, *_: values)
+    plain = {
+        "transposed": lambda values: values.mT,
+        "doubled": lambda product, rows, matrix, *_: product(rows, matrix),
+    }
+    return plain.get(trick, lambda values, *_: values)
 
 
 def jobs():
@@ -40,6 +44,7 @@ def jobs():
         },
         "computed_once": series,
         "waiting_for": {"`apply_symbol`": (blur, MT(384, real=True), random((32, 384), float))},
+        "doubled": {"`apply_symbol`, one row": (blur, MT(1024, real=True), random(1024, float))},
         "stored": {
             "`maxima`": (jaxmt.maxima, MT(64, real=True), random((1000, 64), float)),
             "`evaluate`, 32²": (jaxmt.evaluate, plane(32), random((32, 32), float), (x, x[::-1])),

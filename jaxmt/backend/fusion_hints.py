@@ -3,7 +3,10 @@
 `python -m benchmarks fusion_hints` times them against the plain code.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
+import jaxlib.version
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 
@@ -11,6 +14,11 @@ from jaxmt.backend import platforms
 from jaxmt.backend.deferred import by_context
 from jaxmt.backend.deferred_lowering import LoweringContext
 from jaxmt.backend.loops import extent
+
+ROWS_ARE_SLOW = jaxlib.version.__version_info__ >= (0, 12)
+"""These versions multiply one row by a matrix in a plain loop. Version 0.10 has a fast kernel."""
+
+_LEAST_DOUBLED = 32  # For a smaller matrix, that loop costs no more than a call of the library.
 
 
 def computed_once(values: Array, finite: Array) -> Array:
@@ -50,6 +58,29 @@ def transposed(matrices: Array) -> Array:
         return with_layout_constraint(with_layout_constraint(matrices, row_major).mT, row_major)
 
     return by_context(run, None, matrices)
+
+
+def doubled(
+    product: Callable[[Array, Array], Array],
+    rows: Array,
+    matrix: Array,
+    context: LoweringContext | None = None,
+) -> Array:
+    """`product(rows, matrix)`, where a single row gets a copy beside it on a CPU.
+
+    XLA hands a product of two matrices to a library, which is up to ten times as fast as its loop
+    for one row. Pass the `context` if it is known.
+    """
+    is_single = extent(*rows.shape[:-1]) == 1
+    if not (ROWS_ARE_SLOW and is_single and min(matrix.shape) >= _LEAST_DOUBLED):
+        return product(rows, matrix)
+
+    def run(matrix: Array, rows: Array, context: LoweringContext) -> Array:
+        if context.forms.accelerator or context.rows > 1:
+            return product(rows, matrix)
+        return product(jnp.stack([rows, rows]), matrix)[0]
+
+    return by_context(run, matrix, rows) if context is None else run(matrix, rows, context)
 
 
 def waiting_for(values: Array, earlier: Array) -> Array:

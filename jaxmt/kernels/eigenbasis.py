@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmt.backend import fusion_hints
 from jaxmt.backend.constants import MAX_CONSTANT
 from jaxmt.kernels.arrays import AnyArray, cast, matmul, namespace, quotient, times
 
@@ -33,7 +34,7 @@ class Eigenbasis(NamedTuple):
 
     def analyze(self, coeffs: Array) -> Array:
         """Coefficients to amplitudes."""
-        product = matmul(coeffs, self.matrix)
+        product = fusion_hints.doubled(matmul, coeffs, self.matrix)
         if jnp.iscomplexobj(self.matrix):
             return product
         return lax.complex(*jnp.split(product, 2, -1))
@@ -41,9 +42,9 @@ class Eigenbasis(NamedTuple):
     def synthesize(self, amplitudes: Array) -> Array:
         """Amplitudes to coefficients."""
         if jnp.iscomplexobj(self.matrix):
-            return matmul(amplitudes.conj(), self.matrix.T).conj()
+            return fusion_hints.doubled(matmul, amplitudes.conj(), self.matrix.T).conj()
         parts = jnp.concatenate([amplitudes.real, amplitudes.imag], -1)
-        return matmul(parts, self.matrix.T)
+        return fusion_hints.doubled(matmul, parts, self.matrix.T)
 
 
 def for_assembly(vectors: np.ndarray, dtype: np.dtype) -> AnyArray:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmt.backend import fusion_hints
 from jaxmt.backend.loops import while_loop
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul, quotient, row_norms, times
@@ -60,7 +61,7 @@ def _extended(operator: Operator, state: _Arnoldi, is_going: Array) -> _Arnoldi:
     column = jnp.zeros_like(state.rotation[0])
     for _ in range(2):  # Classical Gram–Schmidt is parallel, and twice is enough.
         overlaps = matmul(state.vectors, new)
-        new -= matmul(overlaps, state.vectors)
+        new -= fusion_hints.doubled(matmul, overlaps, state.vectors)
         column += overlaps
     height = jnp.linalg.norm(new)
     vectors = lax.dynamic_update_index_in_dim(state.vectors, quotient(new, height), k + 1, 0)

@@ -106,7 +106,7 @@ def _scaled_product(
     is_tall = extent(context.rows, *rows.shape[:-1]) > len(matrix)
     if is_tall and not context.forms.accelerator:
         return matmul(rows, cast(matrix, rows.dtype) * factor)
-    return matmul(rows, cast(matrix, rows.dtype)) * factor
+    return fusion_hints.doubled(matmul, rows, cast(matrix, rows.dtype), context) * factor
 
 
 @functools.lru_cache(maxsize=8)
