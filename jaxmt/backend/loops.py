@@ -28,7 +28,7 @@ def vary_like(tree: Carry, trial: Callable[[], Any]) -> Carry:
 
     Only the type of the trial is used, so it is never computed.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not (jax.sharding.get_abstract_mesh().manual_axes and jax.tree.leaves(tree)):
         return tree
     # A zero that is made like a varying array varies too, and so does any sum with it.
     zeros = [jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(trial())]
