@@ -9,6 +9,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import data_parallel
 import jax
@@ -154,12 +155,14 @@ def test_a_training_step_and_eager_calls_across_two_processes(names, single):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    # The workers import the jaxmt under test, and not a copy that may be installed.
+    environment |= {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(Path(jaxmt.__file__).parents[1])}
     workers = [
         subprocess.Popen(
             [sys.executable, data_parallel.__file__, str(port), str(rank), *names],
             stdout=subprocess.PIPE,
             text=True,
-            env=environment | {"JAX_PLATFORMS": "cpu"},
+            env=environment,
         )
         for rank in range(2)
     ]
@@ -169,6 +172,7 @@ def test_a_training_step_and_eager_calls_across_two_processes(names, single):
     finally:
         for worker in workers:
             worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
     expected = jax.jit(data_parallel.step)(data_parallel.Y)
     assert abs(np.array(expected) - [0, 1, 0.5]).min() > 1e-3
     for output in outputs:

@@ -58,7 +58,7 @@ def factorise(bands: Bands) -> Factors:
     # Each row that is waiting starts at the column to eliminate.
     first = jax.vmap(jnp.roll)(rows[:lower], jnp.arange(-lower, 0, dtype=jnp.int32))
 
-    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Factors]:
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
         waiting, removed = carry  # `removed` sums the sizes of all that was subtracted from them
         work = jnp.vstack([waiting, row])
         choice = first_largest(abs(work[:, 0].real) + abs(work[:, 0].imag))
@@ -68,9 +68,13 @@ def factorise(bands: Bands) -> Factors:
         change = multipliers[:, None] * pivot
         carry = pad(rest - change, -1, 1), pad(removed + abs(change), -1, 1)
         lost = abs(pivot[0]) <= 4 * epsilon(row.dtype) * cancelled[0]
-        return carry, Factors(choice, multipliers, jnp.where(lost, jnp.nan, pivot))
+        row_of_u = jnp.where(lost, jnp.nan, pivot)
+        # One output, since three make the loop several times as slow on a CPU with jaxlib 0.12.
+        return carry, jnp.concatenate([choice.astype(row.dtype)[None], multipliers, row_of_u])
 
-    return scan(step, (first, jnp.zeros_like(first.real)), rows[lower:])[1]
+    _, packed = scan(step, (first, jnp.zeros_like(first.real)), rows[lower:])
+    swaps = packed[:, 0].real.astype(jnp.int32)
+    return Factors(swaps, multipliers=packed[:, 1 : lower + 1], upper=packed[:, lower + 1 :])
 
 
 @jax.jit
