@@ -3,7 +3,7 @@ site_description: Functions on the whole real line, in JAX
 use_directory_urls: false  # so that the built pages also open from disk
 exclude_docs: tools/
 hooks: [docs/tools/pages.py]
-watch: [README.md, jaxmt, notebooks]
+watch: [README.md, CHANGELOG.md, jaxmt, notebooks]
 
 validation:
   omitted_files: warn
@@ -63,7 +63,7 @@ nav:
   - Guides:
       - choosing.md
       - accuracy.md
-      - upgrading.md
+      - changelog.md
   - Look-up:
       - api.md
       - rules.md

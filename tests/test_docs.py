@@ -13,7 +13,8 @@ import jaxmt
 from docs.tools.examples import code_of, with_outputs
 
 ROOT = Path(__file__).parent.parent
-README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+README = ROOT / "README.md"
+MANUAL = [ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def code(page):

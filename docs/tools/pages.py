@@ -1,4 +1,4 @@
-"""MkDocs hooks that make pages of the README, the licence and the notebooks.
+"""MkDocs hooks that make pages of the README, the changelog, the licence and the notebooks.
 
 The sources link to each other as files in the repository, so their links are mapped too.
 """
@@ -21,6 +21,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         files.append(File.generated(config, name, content=content, inclusion=unlisted))
 
     add("index.md", (ROOT / "README.md").read_text("utf-8"))
+    add("changelog.md", (ROOT / "CHANGELOG.md").read_text("utf-8"))
     add("licence.md", "# Licence\n\n" + (ROOT / "LICENSE").read_text("utf-8"))
     for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
         text, resources = MarkdownExporter().from_filename(str(path), {"unique_key": path.stem})
@@ -35,4 +36,5 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     """Point each link to where its file lies in the site."""
     markdown = re.sub(r"\]\((?:\.\./)?(notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
     markdown = re.sub(r"\]\((\.\./)?docs/", r"](\1", markdown)
+    markdown = re.sub(r"\]\((\.\./)?CHANGELOG\.md", "](changelog.md", markdown)
     return markdown.replace("](LICENSE)", "](licence.md)")

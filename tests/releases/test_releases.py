@@ -23,7 +23,7 @@ import jaxmt
 
 FOLDERS = {name: Path(__file__).parent / name for name in OBJECTS}
 NUMBERS = {name: dict(np.load(folder / "numbers.npz")) for name, folder in FOLDERS.items()}
-NEWEST = "format_1_equations"
+CURRENT = "format_1_equations", "format_1_tuples"  # whose files have today's shapes
 every_release = pytest.mark.parametrize("release", FOLDERS)
 
 
@@ -47,7 +47,7 @@ def opened(release):
             lambda path, _: jax.numpy.asarray(leaves[jax.tree_util.keystr(path)]), blank
         ),
     }
-    if release == NEWEST:  # Its files have today's shapes, so they need no special template.
+    if release in CURRENT:  # They need no special template.
         routes["by order"] = equinox.tree_deserialise_leaves(folder / "leaves.eqx", blank)
         flax_bytes = (folder / "objects.flax").read_bytes()
         routes["flax"] = flax.serialization.from_bytes(blank, flax_bytes)
@@ -69,11 +69,11 @@ def test_leaves_keep_their_names_order_shapes_and_types(release):
     grown = [
         f"[{name!r}].covariance"
         for name, tree in fresh(release).items()
-        if getattr(tree, "background", None) and release != NEWEST
+        if getattr(tree, "background", None) and release not in CURRENT
     ]
 
     def layout(leaves):
-        """Before the newest release, a covariance had no room for the background."""
+        """In the first releases, a covariance had no room for the background."""
         return [
             (name, leaf.ndim if name.startswith(tuple(grown)) else leaf.shape, leaf.dtype)
             for name, leaf in leaves.items()
@@ -89,9 +89,9 @@ def test_a_new_fit_has_the_coefficients_and_errors_of_the_stored_one(name):
     close(numbers(fresh(release)[name]), NUMBERS[release][name], 1e-3)
 
 
-@pytest.mark.parametrize("name", NUMBERS[NEWEST])
-def test_a_new_result_has_the_layout_and_phases_of_the_stored_one(name):
-    close(numbers(fresh(NEWEST)[name]), NUMBERS[NEWEST][name], 1e-3)
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in CURRENT for name in NUMBERS[r]])
+def test_a_new_result_has_the_layout_and_phases_of_the_stored_one(release, name):
+    close(numbers(fresh(release)[name]), NUMBERS[release][name], 1e-3)
 
 
 @pytest.mark.parametrize("way", ["pickle", "by order", "by name", "flax", "orbax"])
@@ -100,7 +100,8 @@ def test_a_stored_fit_keeps_the_errors_of_its_background(name, way):
     def error(fit):
         return jaxmt.standard_error(fit, lambda fit: fit.predict(0.0))
 
-    stored, new = opened(NEWEST)[way][name], fresh(NEWEST)[name]
+    release = "format_1_equations"
+    stored, new = opened(release)[way][name], fresh(release)[name]
     close(error(stored), error(new), 1e-3 * error(new))
     for column, values in new.lines().items():
         close(stored.lines()[column], values, 1e-3 * abs(values).max() + 1e-12)
@@ -163,7 +164,7 @@ def test_an_earlier_fit_with_a_background_loads_from_orbax_by_the_manuals_recipe
         tree["fit_of_lines"]
         for tree in (opened("format_1_poles")["pickle"], fresh("format_1_poles"))
     )
-    manual = (Path(jaxmt.__file__).parents[1] / "docs/upgrading.md").read_text("utf-8")
+    manual = (Path(jaxmt.__file__).parents[1] / "CHANGELOG.md").read_text("utf-8")
     (recipe,) = re.findall(r"```py\n(with ocp.*?)```", manual, re.DOTALL)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "fit", stored)

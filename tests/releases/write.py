@@ -4,12 +4,14 @@ Run it against a checkout of the release, and never overwrite a folder:
 
     PYTHONPATH=RELEASE python tests/releases/write.py tests/releases/FOLDER
 
-`format_1` is from commit 68eab3c. `format_1_poles` is from 0586619, and `format_1_equations` is
-from 569b2a4. Each of those two added to that format. Only the last holds an Orbax checkpoint.
+`format_1` is from commit 68eab3c. The later folders added to that format: `format_1_poles` is from
+0586619, `format_1_equations` from 569b2a4, and `format_1_tuples` from 008f4fa. Only the last two
+hold an Orbax checkpoint.
 """
 
 import pickle
 import sys
+import warnings
 from pathlib import Path
 
 import equinox
@@ -86,10 +88,31 @@ def equation_objects():
     }
 
 
+def tuple_objects():
+    plane = jaxmt.MalmquistTakenaka(24, 0.5 + 3j, real=True), jaxmt.Hermite(16, 1j, real=True)
+    space = (
+        jaxmt.FourierLaguerre(3, 0.5, 1 + 2j),
+        jaxmt.MultiPole(4, np.array([-2 + 1j, 3 + 0.5j])),
+        jaxmt.MalmquistTakenaka(5, 1 - 2j, omega=3),
+    )
+
+    def equation(x, y, u):
+        return u + u**3 - (1 + y) * jax.numpy.exp(-y * y / 2) / (9 + (x - 0.5) ** 2)
+
+    def potential(x, y):
+        return 0.1 * x * x + y * y / 2 + 0.3 * y
+
+    with warnings.catch_warnings(action="ignore", category=jaxmt.AccuracyWarning):  # small sizes
+        states = jaxmt.eigenstates(plane, potential, 3)
+        solution = jaxmt.solve(plane, equation, order=0)
+    return {"plane": plane, "space": space, "states": states, "solution": solution}
+
+
 OBJECTS = {
     "format_1": first_objects,
     "format_1_poles": added_objects,
     "format_1_equations": equation_objects,
+    "format_1_tuples": tuple_objects,
 }
 
 
@@ -107,6 +130,12 @@ def numbers(stored):
         if stored.covariance is not None:
             parts += jax.tree.leaves(jaxmt.standard_error(stored, lambda *both: both))
         return np.concatenate([np.ravel(part) for part in parts])
+    if type(stored) is tuple:  # of bases
+        shape = [basis.size for basis in stored]
+        coeffs = ramp(np.prod(shape), stored[0].real).reshape(shape)
+        points = tuple(np.roll(X, k) for k in range(len(stored)))
+        slope = jaxmt.differentiate(stored, coeffs, (1,) * len(stored))
+        return np.append(jaxmt.evaluate(stored, coeffs, points), slope)
     if isinstance(stored, tuple):  # `States` or a `Solution`, whose fields are all arrays
         return np.concatenate([np.ravel(getattr(stored, name)) for name in sorted(stored._fields)])
     if isinstance(stored, jaxmt.Banded):
