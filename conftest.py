@@ -10,6 +10,7 @@ QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")):  # later ones lack this flag
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share one GPU
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # pytest-xdist already fills the cores
 

@@ -13,6 +13,7 @@ NAMES = [
     "transforms",
     "evaluation",
     "methods",
+    "crossovers",
     "training",
     "frequencies",
     "laguerre",

@@ -36,13 +36,13 @@ def job(basis, method, rows, points, own, gradient):
         basis = jax.tree.map(lambda leaf: np.stack([leaf] * rows), basis)
     x = random((rows, points) if own else points, np.float32)
     function = jax.value_and_grad(loss, (0, 1)) if gradient else batched
-    return compiled(function, basis, random((rows, basis.size), np.float32), x)
+    return function, basis, random((rows, basis.size), np.float32), x
 
 
 @jax.enable_x64(False)
 def main():
     header("family", "size", "rows", "points", "own", "gradient", "ms", "over the best (≤ 1.5)")
     for (name, build), shape, size in itertools.product(FAMILIES.items(), JOBS, SIZES):
-        jobs = [job(build(size), method, *shape) for method in ("auto", "matrix", "fft")]
+        jobs = [compiled(*job(build(size), method, *shape)) for method in ("auto", "matrix", "fft")]
         chosen, *others = race(*jobs, rounds=5, repeats=3)
         row(name, size, *shape, chosen * 1e3, chosen / min(others))

@@ -125,7 +125,7 @@ def test_panels_choose_the_pivots_of_lapack(offsets, panel, rng):
 
 @pytest.mark.slow
 def test_gradients_and_the_transpose_through_several_panels(tpu, rng):
-    size = platforms.DENSE_SOLVE + 9
+    size = platforms.TPU.dense_solve + 9
     matrix, rhs = band_matrix(rng, (-1, 0, 2), size)[0].shift(9), random(rng, size)
     check_grads(jax.jit(Banded.solve), (matrix, rhs), 1)
     (transposed,) = jax.linear_transpose(matrix.solve, rhs)(rhs)

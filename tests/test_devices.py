@@ -19,6 +19,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from lowering import assert_suits_accelerators
 from marks import EARLIER_JAX
+from meshes import cpu_mesh
 from operations import OPERATIONS, operations_for, points
 from oracles import close, random
 
@@ -84,7 +85,7 @@ def run_sharded(function, mesh, basis, coeffs):
 def test_a_sharded_batch_needs_no_collective(build, name, rng, single):
     operation, args, rows = OPERATIONS[name], arguments(build, rng), PartitionSpec("rows")
     expected = np.asarray(jax.jit(operation)(*args))
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
     runs = [
         (
             jax.shard_map(operation, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows),
@@ -120,7 +121,7 @@ NOT_SHARED_OUT_BY_XLA = {
 @pytest.mark.parametrize("name", NOT_SHARED_OUT_BY_XLA)
 def test_library_calls_gather_no_batch_on_automatic_axes(name, rng, single):
     operation, args = NOT_SHARED_OUT_BY_XLA[name], arguments(BASES["MT real"], rng)
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
     result, collectives = run_sharded(operation, mesh, *args)
     assert collectives <= {"all-reduce"}
     assert np.isfinite(result).any(-1).all()
@@ -134,7 +135,7 @@ def test_gradient_of_shared_leaves_under_shard_map(rng):
             OPERATIONS["evaluate many"](basis, OPERATIONS["solve first"](basis, coeffs))
         ).sum(keepdims=True)
 
-    mesh, rows = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
+    mesh, rows = cpu_mesh((4,), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows")
     sharded = jax.shard_map(loss, mesh=mesh, in_specs=(PartitionSpec(), rows), out_specs=rows)
     args = BASES["MT"](), random(rng, (4, 16))
     one, many = (jax.jit(jax.grad(lambda *a, f=f: f(*a).sum()))(*args) for f in (loss, sharded))

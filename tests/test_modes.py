@@ -17,6 +17,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from jobs import BASES, EACH_OPERATION, JOBS, arguments, cases
 from marks import EARLIER_JAX
+from meshes import cpu_mesh
 from oracles import close, largest_tensor
 
 import jaxmt
@@ -142,7 +143,7 @@ def test_closed_over_data_are_still_checked():
 
 
 def on_mesh(job, args, specs):
-    mesh = jax.make_mesh((2, 2), ("rows", "points"), axis_types=(AxisType.Explicit,) * 2)
+    mesh = cpu_mesh((2, 2), ("rows", "points"), axis_types=(AxisType.Explicit,) * 2)
     args = jax.device_put(args, tuple(NamedSharding(mesh, spec) for spec in specs))
     with jax.set_mesh(mesh):
         program = jax.jit(job).lower(*args).compile()
@@ -219,7 +220,7 @@ def test_large_fits_on_an_explicit_mesh(operation, rng, single):
 @pytest.mark.slow
 def test_an_eager_call_on_sharded_points_needs_no_mesh_context(rng, single):
     basis, coeffs, x, y = arguments("MT", rng, 1024)
-    mesh = jax.make_mesh((4,), ("points",), axis_types=(AxisType.Explicit,))
+    mesh = cpu_mesh((4,), ("points",), axis_types=(AxisType.Explicit,))
     grid = jax.device_put(x.reshape(4, -1), NamedSharding(mesh, P(None, "points")))
     values = jaxmt.evaluate(basis, coeffs, grid)
     assert values.sharding.spec == P(None, None, "points")
@@ -298,7 +299,7 @@ def test_a_weight_is_set_up_on_the_host(single):
         return values
 
     with (
-        jax.default_device(jax.devices()[1]),
+        jax.default_device(jax.devices("cpu")[1]),
         mock.patch("jaxmt.kernels.oscillatory.legendre_waves") as on_device,
     ):
         nodes = jaxmt.nodes(jaxmt.PaleyWiener(2, weight, (-1, 1)))

@@ -4,8 +4,9 @@ A CPU does well with FFTs and with short serial loops. An accelerator pays for e
 multiplies matrices almost for free. So there, up to a size limit, a linear operation is a product
 with a matrix, which is a constant or is built in logarithmic depth.
 
-An accelerator's limits are where its compiler's figures for two forms cross, in
-`python -m benchmarks.accelerators sweep`. Only those of the CPU come from timings.
+A GPU's limits come from timing both forms on an H100, with `python -m benchmarks crossovers`. A
+product is kept while it is within 1.5 times the other form, since it compiles sooner. A TPU's are
+where its compiler's figures cross, in `python -m benchmarks.accelerators sweep`.
 """
 
 import os
@@ -31,6 +32,7 @@ class Costs(NamedTuple):
         gather: Gathering from one place.
         gather_per_row: What each row adds to that.
         scatter: What reverse mode adds for each point.
+        scatter_per_row: What each row adds to that.
     """
 
     kernel: float
@@ -39,6 +41,7 @@ class Costs(NamedTuple):
     gather: float
     gather_per_row: float
     scatter: float
+    scatter_per_row: float
 
 
 class Forms(NamedTuple):
@@ -52,6 +55,7 @@ class Forms(NamedTuple):
         dense_laguerre_batch: The same, with at least half as many rows as modes.
         dense_power: The most modes n ≥ 0 for which `fractional_laplacian` is one.
         dense_per_diagonal: A derivative is a product up to this size for each of its diagonals.
+        dense_solve: The largest band matrix that an accelerator factors as a dense one.
         sweep_batch: From so many band matrices at once, a serial sweep fills the device.
     """
 
@@ -62,6 +66,7 @@ class Forms(NamedTuple):
     dense_laguerre_batch: int
     dense_power: int
     dense_per_diagonal: int
+    dense_solve: int
     sweep_batch: int
 
     @property
@@ -78,24 +83,39 @@ CPU = Forms(
     dense_laguerre_batch=72,
     dense_power=512,
     dense_per_diagonal=0,
+    dense_solve=0,
     sweep_batch=1,
 )
 GPU = Forms(
-    # This compiler gives no estimates. These count operations, with 3 µs for a launch and a whole
-    # sector of memory for a gathered number.
-    costs=Costs(kernel=1e8, entry=15, transform=1000, gather=0, gather_per_row=100, scatter=0),
+    # A multiply-add takes 45 fs, and a launch 2 µs. A scatter is one atomic sum for each number.
+    costs=Costs(
+        kernel=4e7,
+        entry=100,
+        transform=300,
+        gather=0,
+        gather_per_row=60,
+        scatter=0,
+        scatter_per_row=6000,
+    ),
     tiled=False,
     dense_transform=256,
-    dense_laguerre=1024,
+    dense_laguerre=512,
     dense_laguerre_batch=1024,
     dense_power=4096,
     dense_per_diagonal=0,  # the diagonals fuse into one pass over the batch
-    sweep_batch=2**17,
+    dense_solve=2048,
+    sweep_batch=2**14,
 )
 TPU = Forms(
     # From `python -m benchmarks.accelerators costs`. A scatter is a serial loop over the points.
     costs=Costs(
-        kernel=4e6, entry=40, transform=3000, gather=1e4, gather_per_row=110, scatter=2.4e7
+        kernel=4e6,
+        entry=40,
+        transform=3000,
+        gather=1e4,
+        gather_per_row=110,
+        scatter=2.4e7,
+        scatter_per_row=0,
     ),
     tiled=True,
     dense_transform=2048,
@@ -103,6 +123,7 @@ TPU = Forms(
     dense_laguerre_batch=1024,
     dense_power=4096,
     dense_per_diagonal=100,
+    dense_solve=2048,
     sweep_batch=1024,  # one tile
 )
 _FORMS = {"cpu": CPU, "gpu": GPU, "tpu": TPU}
@@ -113,31 +134,28 @@ DENSE_ENTRIES = 2**26
 DENSE_DRIFT = 1024
 """The largest size at which an accelerator takes the kinetic step of `schrodinger` as a product."""
 
-DENSE_SOLVE = 2048
-"""The largest band matrix that an accelerator factors as a dense one."""
-
 PANEL = 256
-"""The most columns of a larger one that it eliminates at once."""
+"""The most columns of a large band matrix that an accelerator eliminates at once."""
 
 
-def _checked(name: str | None) -> str | None:
+def _named(name: str | None) -> Forms | None:
     if name is not None and name not in _FORMS:
         raise ValueError(f'JAXMT_FORMS must be "cpu", "gpu" or "tpu", but is {name!r}.')
-    return name
+    return None if name is None else _FORMS[name]
 
 
 # `jit` includes this context in its keys, so no program outlives a change of forms.
-_selected = jax.make_user_context(_checked(os.environ.get("JAXMT_FORMS") or None))
+_selected = jax.make_user_context(_named(os.environ.get("JAXMT_FORMS") or None))
 
 
-def select(name: str | None) -> AbstractContextManager[Any]:
-    """Run one platform's forms on any device, as the variable JAXMT_FORMS does. For tests."""
-    return _selected(_checked(name))
+def select(choice: str | Forms | None) -> AbstractContextManager[Any]:
+    """Run these forms on any device, as the variable JAXMT_FORMS does. For tests and benchmarks."""
+    return _selected(choice if isinstance(choice, Forms) else _named(choice))
 
 
 def forms(platform: str) -> Forms:
     """The forms to lower for this platform. One that is unknown counts as a GPU."""
-    return _FORMS.get(_selected.value or platform, GPU)
+    return _selected.value or _FORMS.get(platform, GPU)
 
 
 def branch(
@@ -146,7 +164,7 @@ def branch(
     """Call one of two functions with equal result types. Both are traced, and one is compiled."""
     if _selected.value is None:
         return lax.platform_dependent(*args, cpu=on_cpu, default=on_accelerator)
-    return on_cpu(*args) if _selected.value == "cpu" else on_accelerator(*args)
+    return on_accelerator(*args) if _selected.value.accelerator else on_cpu(*args)
 
 
 def is_eager_on_cpu() -> bool:

@@ -57,7 +57,7 @@ class FastSeries(Basis):
         for_a_point = 16 * (costs.gather + rows * costs.gather_per_row)  # a window of 8, complex
         if context.transposed:
             by_matrix *= 3  # reverse mode adds two more products
-            for_a_point += costs.scatter
+            for_a_point += costs.scatter + rows * costs.scatter_per_row
         by_fft = self.bandwidth * points * for_a_point + rows * self.size * costs.transform
         return by_fft + self.fft_kernels * costs.kernel / context.copies < by_matrix
 

@@ -168,7 +168,7 @@ def panel_width(bands: Bands, context: LoweringContext) -> int | None:
         return None
     size = len(bands[min(bands)])
     reach = max(bands) - min(bands)
-    if size <= platforms.DENSE_SOLVE and context.has_room_for(size * size):
+    if size <= context.forms.dense_solve and context.has_room_for(size * size):
         return size
     width = platforms.PANEL
     while width > _NARROWEST and not context.has_room_for(size * (width + reach)):

@@ -53,7 +53,7 @@ def test_a_banded_solve_in_double_precision_inside_jit(single):
         lambda: jax.default_matmul_precision("bfloat16"),
         lambda: jax.numpy_rank_promotion("raise"),
         lambda: jax.numpy_dtype_promotion("strict"),
-        lambda: jax.default_device(jax.devices()[1]),
+        lambda: jax.default_device(jax.devices("cpu")[1]),
         jax.checking_leaks,
         jax.disable_jit,
         jax.ensure_compile_time_eval,

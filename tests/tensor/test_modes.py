@@ -14,6 +14,7 @@ from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from lowering import assert_suits_accelerators
+from meshes import cpu_mesh
 from oracles import close, random
 from planes import JOBS, plane
 
@@ -158,7 +159,7 @@ def test_an_invalid_basis_gives_nan(rng):
 
 def compiled_on(kind, spec, function, bases, field):
     """The result, and the text of the program that each device runs."""
-    mesh = jax.make_mesh((4,), ("parts",), axis_types=(kind,))
+    mesh = cpu_mesh((4,), ("parts",), axis_types=(kind,))
     field = jax.device_put(field, NamedSharding(mesh, spec))
     with jax.set_mesh(mesh):
         program = jax.jit(function).lower(bases, field).compile()
@@ -229,7 +230,7 @@ def test_a_field_sharded_along_its_own_axis_is_never_gathered(name, axis, real, 
 def test_sizes_that_do_not_split_evenly_and_an_eager_call(kind, rng):
     bases = FourierLaguerre(12, 0.5, real=True), Hermite(9, real=True)
     field = rng.normal(size=(12, 9))
-    mesh = jax.make_mesh((4,), ("parts",), axis_types=(kind,))
+    mesh = cpu_mesh((4,), ("parts",), axis_types=(kind,))
     sharded = jax.device_put(field, NamedSharding(mesh, P("parts")))
     for operation in (jaxmt.synthesize, IN_SPACE["apply_symbol"], JOBS["scattered"]):
         agree(operation(bases, sharded), operation(bases, field), 1e-12)
@@ -240,7 +241,7 @@ def test_sizes_that_do_not_split_evenly_and_an_eager_call(kind, rng):
 @cases("evolve", among=JOBS.keys() - {"expand", "solve"})  # Those two index the field themselves.
 def test_an_eager_call_on_a_sharded_field(name, real, kind, rng):
     bases, field = arguments(real, rng)
-    mesh = jax.make_mesh((4,), ("parts",), axis_types=(kind,))
+    mesh = cpu_mesh((4,), ("parts",), axis_types=(kind,))
     sharded = jax.device_put(field, NamedSharding(mesh, P(None, "parts")))
     with jax.set_mesh(mesh):
         result = JOBS[name](bases, sharded)

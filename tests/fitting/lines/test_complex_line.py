@@ -7,6 +7,7 @@ import pytest
 from jax.experimental import checkify
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from marks import variant
+from meshes import cpu_mesh
 from oracles import close
 
 import jaxmt
@@ -23,7 +24,7 @@ def scale(y, x=X, **options):
 
 
 def on_mesh(function, axis_type):
-    mesh = jax.make_mesh((4,), ("rows",), axis_types=(axis_type,))
+    mesh = cpu_mesh((4,), ("rows",), axis_types=(axis_type,))
     with jax.set_mesh(mesh):
         return jax.jit(function)(jax.device_put(ROWS, NamedSharding(mesh, BY_ROWS)))
 
