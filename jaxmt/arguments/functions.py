@@ -11,8 +11,19 @@ from jax import Array
 
 from jaxmt.arguments.accuracy import warn_if
 from jaxmt.arguments.conversion import all_finite, arrays, describe, is_concrete
+from jaxmt.backend.overflow import call_safely
 from jaxmt.backend.settings import under_users_settings
 from jaxmt.kernels.arrays import epsilon, is_readable
+
+
+def as_array_function(function: Callable[..., Any], name: str) -> Callable[..., Array]:
+    """A user's function, under the user's settings, and with its result as an array."""
+
+    def call(x: Array, *rest: Array) -> Array:
+        returned = under_users_settings(function, x, *rest)
+        return arrays(x.dtype, **{f"the result of {name}": returned})[0]
+
+    return call
 
 
 def sample(
@@ -22,8 +33,7 @@ def sample(
 
     If `constant`, a scalar stands for the same value everywhere.
     """
-    returned = under_users_settings(function, x, *values)
-    (result,) = arrays(x.dtype, **{f"the result of {name}": returned})
+    result = call_safely(as_array_function(function, name), x, *values)
     if constant and not result.ndim:
         return jnp.broadcast_to(result, x.shape)
     if result.shape[-1:] != x.shape:

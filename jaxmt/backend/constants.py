@@ -20,10 +20,10 @@ def is_staging() -> bool:
     return isinstance(lax.iota("int32", 1), jax.core.Tracer)
 
 
-def untraced(function: Callable[[], Result], double: bool, device: Any = None) -> Result:
-    """Run a function now, with or without x64, whatever the caller is tracing.
+def untraced(function: Callable[[], Result], double: bool, device: Any) -> Result:
+    """Run a function now, with or without x64 and on this device, whatever the caller is tracing.
 
-    JAX keeps both its traces and its precision per thread, so a new one starts clean.
+    JAX keeps its traces and its settings per thread, so a new one starts clean.
     """
 
     @default_settings
@@ -48,4 +48,6 @@ def precomputed(function: Callable[[Any], Result], tree: Any, entries: int) -> R
     )
     if not (can_be_read and entries <= MAX_CONSTANT and is_staging()):
         return function(tree)
-    return untraced(lambda: jax.device_get(function(tree)), jax.enable_x64.value)
+    return untraced(
+        lambda: jax.device_get(function(tree)), jax.enable_x64.value, jax.default_device.value
+    )

@@ -211,7 +211,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[Ar
 _primitive = Primitive("jaxmt_call")
 _primitive.multiple_results = True
 _primitive.def_abstract_eval(_types)
-_primitive.def_impl(lambda *operands, call: _run(jax.default_backend(), *operands, call=call))
+_primitive.def_impl(lambda *operands, call: _run(platforms.of(operands), *operands, call=call))
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

@@ -10,14 +10,12 @@ where its compiler's figures cross, in `python -m benchmarks.accelerators sweep`
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
-
-from jaxmt.backend.constants import is_staging
 
 Result = TypeVar("Result")
 
@@ -167,6 +165,8 @@ def branch(
     return on_accelerator(*args) if _selected.value.accelerator else on_cpu(*args)
 
 
-def is_eager_on_cpu() -> bool:
-    """Whether this call runs at once, on a CPU. Such calls should share compiled programs."""
-    return not is_staging() and not forms(jax.default_backend()).accelerator
+def of(operands: Sequence[Any]) -> str:
+    """Where an eager operation runs: on the device of a committed array, or the default one."""
+    committed = [array for array in operands if getattr(array, "committed", False)]
+    array = committed[0] if committed else jax.device_put(0)
+    return next(iter(array.devices())).platform

@@ -8,23 +8,68 @@ kept. A compiled loop is used again only if the new trace has the very same oper
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 
 class _NotComparableError(Exception):
     """The trace holds something that has no value to compare."""
 
 
-def _open(traced: Any) -> Jaxpr:
-    """The jaxpr without its constants. From JAX 0.12 on, the two are one class."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+class Traced(NamedTuple):
+    """A function's operations, and apart from them the arrays that it closes over.
+
+    The jaxpr takes those arrays first. It holds none of them, so it can be kept without a leak.
+    """
+
+    jaxpr: Jaxpr
+    consts: list[Any]
+
+
+def _is_jaxpr(node: Any) -> bool:
+    """With or without constants. Those are two classes before JAX 0.11, and one from then on."""
+    return hasattr(node, "eqns")
+
+
+def _plain(node: Any) -> Jaxpr:
+    return getattr(node, "jaxpr", node)
+
+
+def _assembled(like: Jaxpr, inputs: Any, outputs: Any, operations: Any, effects: Any) -> Jaxpr:
+    source = like.debug_info._replace(arg_names=None, result_paths=None)
+    return Jaxpr((), inputs, outputs, operations, effects, source)
+
+
+def trace(function: Callable[..., Any], *example: Any) -> Traced:
+    """Trace the function anew, with arguments like these."""
+    closed = jax.make_jaxpr(lambda *values: function(*values))(*example)
+    jaxpr = _plain(closed)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return Traced(
+        _assembled(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects), closed.consts
+    )
+
+
+def try_trace(function: Callable[..., Any], *example: Any) -> Traced | None:
+    """`trace`, or None for a function that needs concrete values or has a state, as NumPy's do."""
+    try:
+        return trace(function, *example)
+    except Exception:
+        return None
+
+
+def run_operation(operation: Any, jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
+    """The results of one equation of this jaxpr. The values of its literals are ignored."""
+    pairs = zip(operation.invars, operands, strict=True)
+    given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+    single = _assembled(jaxpr, list(given), operation.outvars, [operation], set())
+    return jax.core.eval_jaxpr(single, (), *given.values())
 
 
 def operations_in(node: Any) -> Iterator[Any]:
@@ -32,8 +77,8 @@ def operations_in(node: Any) -> Iterator[Any]:
     if isinstance(node, tuple | list):
         for part in node:
             yield from operations_in(part)
-    elif isinstance(node, ClosedJaxpr | Jaxpr):
-        for operation in _open(node).eqns:
+    elif _is_jaxpr(node):
+        for operation in node.eqns:
             yield operation
             yield from operations_in(list(operation.params.values()))
 
@@ -51,8 +96,8 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 def _without_rules(params: dict[str, Any]) -> dict[str, Any]:
     """A custom rule is new Python code in each trace. Its place in the source stands in for it."""
-    plain = {k: v for k, v in params.items() if isinstance(v, ClosedJaxpr | Jaxpr | int)}
-    return plain | {"place": _open(params["call_jaxpr"]).debug_info.func_src_info}
+    plain = {k: v for k, v in params.items() if _is_jaxpr(v) or isinstance(v, int)}
+    return plain | {"place": _plain(params["call_jaxpr"]).debug_info.func_src_info}
 
 
 @dataclasses.dataclass
@@ -70,9 +115,9 @@ class _Reader:
     def structure(self, node: Any, jitted: bool = False) -> Hashable:
         if isinstance(node, tuple | list):
             return tuple(self.structure(part, jitted) for part in node)
-        if isinstance(node, ClosedJaxpr | Jaxpr):
+        if _is_jaxpr(node):
             consts = tuple(map(_value, getattr(node, "consts", ())))
-            return consts, self.operations(_open(node), jitted)
+            return consts, self.operations(_plain(node), jitted)
         if isinstance(node, np.ndarray | Array) or not isinstance(node, Hashable):
             raise _NotComparableError
         return node  # Python code equals only itself
@@ -101,15 +146,15 @@ class _Reader:
         return inputs, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _key(traced: ClosedJaxpr, example: tuple[Array, ...], concrete: bool) -> Hashable:
+def _key(traced: Traced, example: tuple[Array, ...], concrete: bool) -> Hashable:
     """What the loop is compiled for. The rules matter only if it may yet be differentiated."""
     reader = _Reader(lambda _, jitted: concrete or not jitted)  # `jit` keeps those inside it
-    operations = reader.operations(_open(traced))
+    operations = reader.operations(traced.jaxpr)
     if concrete or not reader.skipped:
         return concrete, operations
 
     def function(consts: Any, values: Any) -> Any:
-        return jax.core.eval_jaxpr(_open(traced), consts, *values)
+        return jax.core.eval_jaxpr(traced.jaxpr, (), *consts, *values)
 
     def pulled_back(*args: Any) -> Any:
         results, pull_back = jax.vjp(function, *args)
@@ -134,7 +179,7 @@ class _Program:
 def _run(body: Any, program: _Program | None, static: tuple, consts: Any, *args: Any) -> Any:
     def function(*values: Array) -> Array:
         assert program is not None
-        return jax.core.eval_jaxpr(program.jaxpr, consts, *values)[0]
+        return jax.core.eval_jaxpr(program.jaxpr, (), *consts, *values)[0]
 
     return body(None if program is None else function, *static, *args)
 
@@ -154,7 +199,7 @@ def run_around(
     if function is None:
         return _run(body, None, static, (), *args)
     if jax.sharding.get_abstract_mesh().empty:  # on a mesh, types change inside the loop
-        traced = jax.make_jaxpr(lambda *values: function(*values))(*example)
+        traced = trace(function, *example)
         leaves = jax.tree.leaves((traced.consts, args))
         concrete = not any(isinstance(leaf, Tracer) for leaf in leaves)
         try:
@@ -162,12 +207,12 @@ def run_around(
         except _NotComparableError:
             pass  # Compile anew, below.
         else:
-            return _run(body, _Program(_open(traced), key), static, traced.consts, *args)
+            return _run(body, _Program(traced.jaxpr, key), static, traced.consts, *args)
     return jax.jit(lambda *args: body(function, *static, *args))(*args)
 
 
 def without_derivatives(function: Callable[[], Any]) -> Any:
     """Its result, with all that it closes over frozen, so that no derivative of it is traced."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    results = jax.core.eval_jaxpr(_open(traced), jax.lax.stop_gradient(traced.consts))
+    results = jax.core.eval_jaxpr(_plain(traced), jax.lax.stop_gradient(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

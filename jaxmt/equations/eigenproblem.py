@@ -89,17 +89,15 @@ def eigenstates(
     count = integer(count, "count", 1, basis.size)
     eps = positive(eps, "eps", basis.dtype)
     linear = None if symbol is None else multiplier(basis, basis.dtype, _real(symbol))
-    basis, x, probes = _points(basis)
+    basis, probes = _points(basis)
     if linear is not None:
         kinetic, least = _kinetic_of(linear, basis)
     else:
         kinetic, least = _kinetic(basis, eps)
-    seen = lax.stop_gradient(_sample(potential, probes))
+    sampled = _sample(potential, probes)
+    seen = lax.stop_gradient(sampled)
     require_finite_samples(*_where_undefined(seen, probes, basis.size), "potential")
-    # V may have no finite derivative where it is as good as a wall, so it is not asked there.
-    walls, safe = _walls(seen, kinetic, x)
-    sampled = _sample(potential, safe)
-    states, unbound, means = _states(basis, kinetic, least, walls, sampled, seen, count)
+    states, unbound, means = _states(basis, kinetic, least, sampled, count)
     if not is_readable(states, unbound):
         return states
 
@@ -172,12 +170,12 @@ def points_beyond(x: Array) -> Array:
 
 
 @jax.jit
-def _points(basis: Refinable) -> tuple[Refinable, Array, Array]:
-    """The basis and its nodes. Then those, the nodes of another grid, and points beyond both."""
+def _points(basis: Refinable) -> tuple[Refinable, Array]:
+    """The basis. Then its nodes, followed by those of another grid and by points beyond both."""
     basis = basis.cast(basis.dtype)
     x = basis.rule()[0]
-    probes = jnp.concatenate([x, other_grid(basis, 0.5).rule()[0], points_beyond(x)])
-    return basis, x, lax.stop_gradient(probes)
+    probes = jnp.append(other_grid(basis, 0.5).rule()[0], points_beyond(x))
+    return basis, jnp.append(x, lax.stop_gradient(probes))
 
 
 def kinetic_matrix(basis: Refinable, eps: Array) -> Array:
@@ -198,27 +196,17 @@ def _kinetic_of(symbol: Multiplier, basis: Refinable) -> tuple[Array, Array]:
     return symbol(jnp.eye(basis.size, dtype=basis.dtype)), symbol.rates.real.min()
 
 
-@jax.jit
-def _walls(seen: Array, kinetic: Array, x: Array) -> tuple[Array, Array]:
-    """V at the nodes, clipped to where no state could feel it; and nodes that avoid the clip."""
-    values = seen[: len(x)]
-    unit = abs(lax.stop_gradient(kinetic)).max()
-    values = jnp.maximum(values, -unit / epsilon(x.dtype))
-    top = values.min() + unit / epsilon(x.dtype)
-    bottom = jnp.where(values == values.min(), x, jnp.inf).min()
-    clipped = jnp.minimum(values, top)
-    return clipped, jnp.where(clipped == seen[: len(x)], x, lax.stop_gradient(bottom))
+def clipped(potential: Array, deepest: Array, highest: Array) -> Array:
+    """V from −`deepest` to `highest` above its least value. Beyond those it has no derivative."""
+    seen = lax.stop_gradient(potential)
+    values = jnp.maximum(seen, -deepest)
+    values = jnp.minimum(values, values.min() + highest)
+    return jnp.where(values == seen, potential, values)
 
 
-@functools.partial(jax.jit, static_argnums=6)
+@functools.partial(jax.jit, static_argnums=4)
 def _states(
-    basis: Refinable,
-    kinetic: Array,
-    least: Array,
-    clipped: Array,
-    potential: Array,
-    seen: Array,
-    count: int,
+    basis: Refinable, kinetic: Array, least: Array, sampled: Array, count: int
 ) -> tuple[States, Array, Array]:
     """The states, which of them are not confined, and the mean of V in each."""
     # Times the roots of the weights, the functions at the nodes are a unitary matrix. It takes the
@@ -229,7 +217,8 @@ def _states(
     functions = basis.functions(jnp.append(x, other_x)).T * root_weights
     unitary, finer = jnp.split(functions, [basis.size], 1)
     at_nodes = matmul(matmul(unitary.conj().T, kinetic), unitary)
-    potential = jnp.where(clipped == seen[: basis.size], potential, clipped)
+    wall = abs(lax.stop_gradient(kinetic)).max() / epsilon(x.dtype)  # No state could feel more.
+    potential = clipped(sampled[: basis.size], wall, wall)
     rough, vectors = lowest(at_nodes, potential, lax.stop_gradient(least), count)
 
     # Make each state real and positive at the leftmost node where it reaches a tenth of its peak.
@@ -243,7 +232,7 @@ def _states(
     # Rayleigh's quotient on the coefficients, which decay, loses no digits to the matrix's norm.
     terms = [
         (matmul(coeffs, kinetic) * coeffs.conj()).real,
-        squared(vectors) * clipped,
+        squared(vectors) * potential,
         squared(coeffs),
         squared(coeffs) * basis.outermost(),
     ]
@@ -251,7 +240,7 @@ def _states(
     energies = lax.cummax((motion + mean) / norm)  # Rounding must not undo their order.
 
     tail = outer**0.5
-    others, beyond = jnp.split(seen[basis.size :], [finer.shape[1]])
+    others, beyond = jnp.split(lax.stop_gradient(sampled)[basis.size :], [finer.shape[1]])
     density = squared(lax.stop_gradient(matmul(coeffs, finer)))
     aliasing = missed(density, others - mean[:, None], tail, motion - lax.stop_gradient(least))
     unbound = (energies[:, None] - least >= beyond).any(-1)

@@ -1,7 +1,11 @@
 """The bases in which an equation can be posed at the nodes, and a second grid to check it on."""
 
+from jax import Array, lax
+
 from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.capabilities import Refinable
+from jaxmt.kernels.arrays import matmul
+from jaxmt.kernels.powers import change
 
 MAX_SIZE = 4096
 
@@ -33,3 +37,10 @@ def other_grid(basis: Refinable, share: float) -> Refinable:
     return basis.with_fields(
         size=basis.size + (more if larger else -unit * (basis.size // 8 // unit))
     )
+
+
+def following(basis: Refinable) -> Array:
+    """A matrix of zeros, with derivatives such that c + c·matrix stays one function as λ moves."""
+    fixed = lax.stop_gradient(basis)
+    x, weights = fixed.rule()
+    return change(matmul(fixed.functions(x).T * weights, basis.functions(x).conj()))

@@ -1,7 +1,8 @@
 """Newton's method for a collocated equation whose solution may be free to slide."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.backend.loops import while_loop
+from jaxmt.backend.overflow import call_safely
 from jaxmt.backend.tracing import without_derivatives
 from jaxmt.equations.collocation import Collocation
 from jaxmt.equations.linearised import Linearised, first_guess, linearise
@@ -224,13 +226,29 @@ def _iterate(problem: Collocation, start: Array, steps: int) -> Outcome:
     return while_loop(lambda state: ~state.done, advance, initial)
 
 
-def newton(
-    problem: Collocation, start: Array, steps: int, anchor: Callable[[Array], Array]
-) -> Outcome:
-    """The iteration's outcome, whose unknowns have the derivatives that the equation implies.
+def implicit(
+    problem: Any,
+    found: Array,
+    invert: Callable[..., Array],
+    same_function: Callable[[Array], Array],
+) -> Array:
+    """A solution of either kind of collocation, with the derivatives that its equation implies.
 
-    Where the equation leaves them free, their derivatives are those of `anchor(unknowns)`.
+    `invert` leaves out the slides, which it holds fixed. So that they do not move with the basis,
+    the root is sought in the basis as it is now. `same_function` takes it to the one that moves.
     """
+    safe = problem._replace(equation=functools.partial(call_safely, problem.equation))
+
+    def residual(unknowns: Array) -> Array:
+        return safe.residual(same_function(unknowns))
+
+    return same_function(lax.custom_root(residual, found, lambda _, known: known, invert))
+
+
+def newton(
+    problem: Collocation, start: Array, steps: int, same_function: Callable[[Array], Array]
+) -> Outcome:
+    """The iteration's outcome, whose unknowns have the derivatives that the equation implies."""
     outcome = without_derivatives(lambda: _iterate(problem, start, steps))
     found = outcome.unknowns
 
@@ -247,10 +265,4 @@ def newton(
         solves = refined(model.solve), refined(model.solve_transposed)
         return lax.custom_linear_solve(jacobian, residual, *solves)
 
-    still = change(anchor(found))
-
-    def residual(rest: Array) -> Array:
-        return problem.residual(rest + still)
-
-    unknowns = lax.custom_root(residual, found, lambda _, known: known, invert) + still
-    return outcome._replace(unknowns=unknowns)
+    return outcome._replace(unknowns=implicit(problem, found, invert, same_function))

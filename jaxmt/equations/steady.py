@@ -20,7 +20,7 @@ from jaxmt.bases.capabilities import Refinable
 from jaxmt.calculus.multipliers import Multiplier, multiplier
 from jaxmt.equations import newton, pointwise, unseen_sources
 from jaxmt.equations.collocation import Collocation, Equation, collocate, joined, parts
-from jaxmt.equations.grids import MAX_SIZE, RESOLVED, other_grid, require_grid
+from jaxmt.equations.grids import MAX_SIZE, RESOLVED, following, other_grid, require_grid
 from jaxmt.kernels.arrays import complex_dtype, is_readable, matmul
 from jaxmt.kernels.powers import change
 from jaxmt.operation import coefficients, convert
@@ -201,11 +201,10 @@ def _solve(
     other = other_grid(basis, 0.25)
     problem, check = collocate(equation, [basis, other], order, symbols)
 
+    correction = following(basis)
+
     def same_function(unknowns: Array) -> Array:
-        """As the basis moves, which must not drag a solution that can slide."""
-        x, weights, functions = jax.lax.stop_gradient((*basis.rule(), problem.derivatives[0]))
-        values = matmul(joined(unknowns), functions) * weights
-        return parts(matmul(values, basis.functions(x).conj()))
+        return unknowns + parts(matmul(joined(unknowns), correction))
 
     outcome = newton.newton(problem, parts(rows), steps, same_function)
     found = outcome.unknowns

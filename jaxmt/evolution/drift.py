@@ -1,6 +1,7 @@
 """The kinetic step of the Schrödinger equation, exp(sign·i·duration·D²/2), in Cayley's form.
 
-With s² = sign·i·duration/4, that is (1 + s²D²)/(1 − s²D²) = (1 − sD)⁻¹ + (1 + sD)⁻¹ − 1.
+With s² = sign·i·duration/4, that is (1 + s²D²)/(1 − s²D²) = 1 + ((1 − sD)⁻¹ + (1 + sD)⁻¹)·s²D².
+A drift returns only the change, since the rounding of a map near 1 would add up over the steps.
 """
 
 import cmath
@@ -29,22 +30,22 @@ def _scaled_derivative(basis: Basis, duration: Array, sign: float) -> bands.Band
     return jax.tree.map(lambda band: s * band, basis.derivative(1))
 
 
-def _resolvents(matrix: bands.Bands, panel: int | None) -> Callable[[Array], list[Array]]:
-    """Applies (1 − matrix)⁻¹ and (1 + matrix)⁻¹, as one system of twice the size."""
+def _by_solving(matrix: bands.Bands, panel: int | None) -> Drift:
+    """The change for this sD. Its two resolvents are one system of twice the size."""
     both = jax.tree.map(lambda band: jnp.concatenate([-band, band], -1), matrix)
     solve = Solver.of(bands.add(both, {0: jnp.ones_like(both[min(both)].real)}), panel)
-    return lambda coeffs: jnp.split(solve(jnp.concatenate([coeffs, coeffs], -1)), 2, -1)
+
+    def drift(coeffs: Array) -> Array:
+        second = bands.apply(matrix, bands.apply(matrix, coeffs))
+        one, other = jnp.split(solve(jnp.concatenate([second, second], -1)), 2, -1)
+        return one + other
+
+    return drift
 
 
 def by_sweeps(basis: Basis, duration: Array, sign: float, panel: int | None = None) -> Drift:
     """The step as a banded solve."""
-    resolvents = _resolvents(_scaled_derivative(basis, duration, sign), panel)
-
-    def drift(coeffs: Array) -> Array:
-        one, other = resolvents(coeffs)
-        return one + other - coeffs
-
-    return drift
+    return _by_solving(_scaled_derivative(basis, duration, sign), panel)
 
 
 def by_products(basis: Basis, duration: Array, sign: float) -> Drift:
@@ -53,15 +54,12 @@ def by_products(basis: Basis, duration: Array, sign: float) -> Drift:
         return by_sweeps(basis, duration, sign, platforms.PANEL)
 
     def changes(matrix: bands.Bands, rows: Array, _: LoweringContext) -> Array:
-        # The step less 1. The rounding of a matrix near 1 would add up over the steps.
-        one, other = _resolvents(matrix, platforms.PANEL)(rows)
-        return bands.apply(matrix, one - other)
+        return _by_solving(matrix, platforms.PANEL)(rows)
 
     # This is a deferred call only so that a CPU does not trace it.
     units = jnp.eye(basis.size, dtype=complex_dtype(basis.dtype))
-    matrix = _scaled_derivative(basis, duration, sign)
-    change = same_shape(changes, matrix, units)
-    return lambda coeffs: coeffs + matmul(coeffs, change)
+    change = same_shape(changes, _scaled_derivative(basis, duration, sign), units)
+    return lambda coeffs: matmul(coeffs, change)
 
 
 def has_room(basis: Basis, duration: Array) -> Array:

@@ -16,7 +16,7 @@ State = TypeVar("State")
 class _Weights(NamedTuple):
     """The factors of one step, at each frequency."""
 
-    whole: Array
+    growth: Array
     half: Array
     midway: Array
     first: Array
@@ -27,7 +27,8 @@ class _Weights(NamedTuple):
     def of(cls, rates: Array, h: Array) -> "_Weights":
         phi_1, phi_2, phi_3 = (h * phi for phi in phi_functions(rates * h))
         return cls(
-            whole=jnp.exp(rates * h),
+            # exp(hL) − 1. The rounding of a factor near 1 would add up over the steps.
+            growth=rates * phi_1,
             half=jnp.exp(rates * h / 2),
             midway=h / 2 * phi_functions(rates * h / 2)[0],
             # The weights of the four stages, which for a rate of 0 are those of Runge and Kutta.
@@ -41,8 +42,8 @@ def _half_step(v: Array, weights: _Weights, force: Array) -> Array:
     return weights.half * v + weights.midway * force
 
 
-def _whole_step(v: Array, w: _Weights, at_v: Array, at_a: Array, at_b: Array, at_c: Array) -> Array:
-    return w.whole * v + w.first * at_v + w.middle * (at_a + at_b) + w.last * at_c
+def _change(v: Array, w: _Weights, at_v: Array, at_a: Array, at_b: Array, at_c: Array) -> Array:
+    return w.growth * v + w.first * at_v + w.middle * (at_a + at_b) + w.last * at_c
 
 
 def march(
@@ -57,15 +58,15 @@ def march(
     def cross(v: State, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> State:
         weights = jax.tree.map(lambda rates: _Weights.of(rates, h), rates)
 
-        def step(_: Array, t: Array, v: State) -> State:
+        def change(_: Array, t: Array, v: State) -> State:
             at_v = force(t, v)
             a = jax.tree.map(_half_step, v, weights, at_v)
             at_a = force(t + h / 2, a)
             at_b = force(t + h / 2, jax.tree.map(_half_step, v, weights, at_a))
             extrapolated = jax.tree.map(lambda at_b, at_v: 2 * at_b - at_v, at_b, at_v)
             at_c = force(t + h, jax.tree.map(_half_step, a, weights, extrapolated))
-            return jax.tree.map(_whole_step, v, weights, at_v, at_a, at_b, at_c)
+            return jax.tree.map(_change, v, weights, at_v, at_a, at_b, at_c)
 
-        return loop(step, v)
+        return loop(change, v)
 
     return stepping.march(cross, start, plan, label)

@@ -1,7 +1,6 @@
 """The Schrödinger equation, by a unitary splitting."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +19,8 @@ from jaxmt.backend.tracing import run_around
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.evolution import drift, splitting, stepping
-from jaxmt.kernels.angles import cis
-from jaxmt.kernels.arrays import cast, epsilon
+from jaxmt.evolution.kick import Wave, kick, walled
+from jaxmt.kernels.arrays import cast, epsilon, norm_fraction
 from jaxmt.operation import coefficients, convert
 
 
@@ -50,7 +49,7 @@ def schrodinger(
         basis: Any orthonormal basis.
         coeffs: u at `times[0]`, of shape (..., size).
         times: The start and the output times, not decreasing.
-        potential: The real V(t, x), vectorised in x. It may be unbounded.
+        potential: The real V(t, x), vectorised in x. It may be unbounded, or overflow to ∞.
         dt: The longest step.
         eps: The semiclassical parameter ε > 0.
         progress: Show a progress bar. Needs tqdm.
@@ -92,14 +91,15 @@ def _complex_start(basis: Orthonormal, coeffs: Array, axis: int) -> tuple[Basis,
 def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Array:
     values = sample(lambda x: potential(t, x), "potential", x, constant=True)
     require_real(values, "potential", "A complex one would not keep the norm: use `evolve`.")
-    return cast(values, x.dtype)
+    return walled(cast(values, x.dtype))
 
 
 @jax.jit
-def _kick(basis: Orthonormal, coeffs: Array, turns: Array) -> Array:
-    """Multiply by exp(2πi·turns), given at the nodes, and keep the norm."""
-    kicked = basis.analyze(basis.synthesize(coeffs) * cis(turns))
-    return kicked if basis.node_count == basis.size else splitting.with_norm_of(coeffs, kicked)
+def _kick(basis: Orthonormal, coeffs: Array, potential: Array, fraction: Array, h: Array) -> Array:
+    """The change of the coefficients in this fraction of a step, whose length is in units of ε."""
+    tail = norm_fraction(coeffs, basis.outermost())
+    wave = Wave(basis.synthesize(coeffs), basis.rule()[1], tail)
+    return basis.analyze(kick(wave, potential, fraction, h))
 
 
 def _schrodinger(
@@ -116,9 +116,6 @@ def _schrodinger(
     fractions = cast(splitting.KICKS, x.dtype)
     ahead = splitting.LENGTHS > 0
 
-    def kick(u: Array, t: Array, duration: Array) -> Array:
-        return _kick(basis, u, potential(t, x) * (-duration / (2 * math.pi * eps)))
-
     def cross(u: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
         h = h + jnp.where(h == 0, epsilon(h.dtype) * plan.dt, 0)  # √h has no derivative at 0
 
@@ -126,20 +123,23 @@ def _schrodinger(
             """The one forward in time, and the one backward."""
             return [form(basis, abs(s) * h * eps, s) for s in splitting.LENGTHS[1:3].tolist()]
 
+        def kick_at(u: Array, t: Array, fraction: Array | float) -> Array:
+            return _kick(basis, u, potential(t, x), fraction, h / eps)
+
         def stage_kick(u: Array, k: Array, t: Array, offset: Array, fraction: Array) -> Array:
-            return kick(u, t + offset * h, splitting.kick_length(k, offset, fraction) * h)
+            return kick_at(u, t + offset * h, splitting.kick_length(k, offset, fraction))
 
         def looped(u: Array) -> Array:
             """One stage is compiled, and branches to its drift."""
             forward, backward = drifts(drift.by_sweeps)
 
             def step(k: Array, t: Array, u: Array) -> Array:
-                def stage(u: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
+                def stage(change: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
                     offset, fraction, is_ahead = terms
-                    kicked = stage_kick(u, k, t, offset, fraction)
-                    return lax.cond(is_ahead, forward, backward, kicked), None
+                    change += stage_kick(u + change, k, t, offset, fraction)
+                    return change + lax.cond(is_ahead, forward, backward, u + change), None
 
-                return scan(stage, u, (offsets, fractions, jnp.asarray(ahead)))[0]
+                return scan(stage, jnp.zeros_like(u), (offsets, fractions, jnp.asarray(ahead)))[0]
 
             return loop(step, u)
 
@@ -148,9 +148,11 @@ def _schrodinger(
             forward, backward = drifts(drift.by_products)
 
             def step(k: Array, t: Array, u: Array) -> Array:
+                change = jnp.zeros_like(u)
                 for offset, fraction, is_ahead in zip(offsets, fractions, ahead, strict=True):
-                    u = (forward if is_ahead else backward)(stage_kick(u, k, t, offset, fraction))
-                return u
+                    change += stage_kick(u + change, k, t, offset, fraction)
+                    change += (forward if is_ahead else backward)(u + change)
+                return change
 
             return loop(step, u)
 
@@ -158,7 +160,8 @@ def _schrodinger(
             # XLA sees a constant here, and compiles only one side.
             return lax.cond(drift.has_room(basis, h * eps), unrolled, looped, u)
 
-        return kick(platforms.branch(looped, on_accelerator, u), stop, splitting.LAST_KICK * h)
+        u = platforms.branch(looped, on_accelerator, u)
+        return u + kick_at(u, stop, splitting.LAST_KICK)
 
-    later = stepping.march(cross, coeffs, plan, label)
+    later = splitting.with_norm_of(coeffs, stepping.march(cross, coeffs, plan, label), 1)
     return stepping.trajectory(basis.nan_if_invalid(coeffs), later, axis)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmt.kernels.arrays import squared
+from jaxmt.backend.deferred import as_linear
+from jaxmt.kernels.arrays import quotient, squared
 
 _FORWARD = 1 / (4 - 4 ** (1 / 3))
 
@@ -29,17 +30,19 @@ def kick_length(step: Array, offset: Array, fraction: Array) -> Array:
     return jnp.where((offset == 0) & (step == 0), fraction / 2, fraction)
 
 
-def with_norm_of(coeffs: Array, kicked: Array, axis: int | tuple[int, ...] = -1) -> Array:
-    """The result of a kick, scaled back to the norm from before it.
+def with_norm_of(start: Array, states: Array, dimensions: int) -> Array:
+    """The states, scaled back to the norm of the start. As a linear map, this is the identity.
 
-    With more nodes than modes, the projection drops what is unresolved. Exponentiating the
-    projected angle would be unitary, but that is unbounded, and wrapping it makes it jump.
+    The steps are unitary, so this removes their rounding. With more nodes than modes, it also makes
+    up for what the projection of a kick drops.
     """
-    peak = abs(lax.stop_gradient(coeffs)).max(axis, keepdims=True)
+    own = tuple(range(-dimensions, 0))
 
-    def energy(rows: Array) -> Array:
-        """Relative to the peak, so that it cannot underflow. That of a blank row is not 0."""
-        scaled = jnp.where(peak == 0, 1, rows / jnp.where(peak == 0, 1, peak))
-        return squared(scaled).sum(axis, keepdims=True)
+    def scaled(_: object, both: tuple[Array, Array], transposed: bool) -> Array:
+        peak = abs(lax.stop_gradient(both[0])).max(own, keepdims=True)
+        wanted, found = (squared(quotient(a, peak)).sum(own, keepdims=True) for a in both)
+        is_blank = found == 0
+        ratio = jnp.where(is_blank, 1, wanted) / jnp.where(is_blank, 1, found)
+        return both[1] * jnp.sqrt(ratio)
 
-    return kicked * jnp.sqrt(energy(coeffs) / energy(kicked))
+    return as_linear(scaled, (), (start, states))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmt.arguments.conversion import is_concrete, require_real
-from jaxmt.backend import platforms
+from jaxmt.backend.constants import is_staging
 from jaxmt.backend.loops import repeat, scan
 from jaxmt.backend.progress import finish, reporter
 from jaxmt.kernels.arrays import namespace
@@ -24,7 +24,7 @@ _MAX_STEPS = 2**30
 State = TypeVar("State")
 
 Loop = Callable[[Callable[[Array, Array, Any], Any], Any], Any]
-"""Applies `step(k, t, state)` for each step k of an interval."""
+"""Adds `change(k, t, state)` to the state, for each step k of an interval."""
 
 
 @jax.tree_util.register_dataclass
@@ -84,8 +84,8 @@ def schedule(times: Any, dt: Any) -> Schedule:
         raise ValueError(
             f"`dt` = {dt} needs {steps:.3g} steps between two `times`. The limit is 2³⁰."
         )
-    if len(known) == 1 or platforms.is_eager_on_cpu():
-        # Branches cost a CPU nothing, and a loose bound lets nearby counts share a program.
+    if len(known) == 1 or not is_staging():
+        # A loose bound lets eager calls with nearby counts share a program.
         return Schedule(times, dt, 2 ** math.ceil(math.log2(steps)))
     return _without_branches(known, np.asarray(dt))
 
@@ -115,6 +115,17 @@ def _without_branches(times: np.ndarray, dt: Any) -> Schedule:
     )
 
 
+def _compensated_sum(state: State, change: State, lost: State) -> tuple[State, State]:
+    """The sum, and what its rounding lost, to be added next time: Kahan (1965), CACM 8, 40.
+
+    A short step changes only the last digits of the state, or none of them.
+    """
+    change = jax.tree.map(jnp.add, change, lost)
+    total = jax.tree.map(jnp.add, state, change)
+    lost = jax.tree.map(lambda old, wanted, new: wanted - (new - old), state, change, total)
+    return total, lax.stop_gradient(lost)
+
+
 def march(
     cross: Callable[[State, Array, Array, Array, Loop], State],
     state: State,
@@ -127,6 +138,8 @@ def march(
     """
     report = reporter(label is not None, label or "")
     times = plan.times
+    if len(times) == 1:  # With `jit` disabled, JAX cannot scan over nothing.
+        return jax.tree.map(lambda leaf: leaf[None][:0], state)
 
     @jax.checkpoint
     def interval(state: State, terms: tuple[Array, Array, Any]) -> tuple[State, State]:
@@ -139,15 +152,17 @@ def march(
         else:
             h = (stop - start) / steps.astype(times.dtype)
 
-        def loop(step: Callable[[Array, Array, State], State], state: State) -> State:
-            def advance(k: Array, state: State) -> State:
+        def loop(change: Callable[[Array, Array, State], State], state: State) -> State:
+            def advance(k: Array, carry: tuple[State, State]) -> tuple[State, State]:
                 t = start + k.astype(h.dtype) * h
                 if label is not None:
                     fraction = (t - times[0]) / (times[-1] - times[0])
                     lax.cond(k % 32 == 0, report, lambda _: None, fraction)
-                return step(k, t, state)
+                state, lost = carry
+                return _compensated_sum(state, change(k, t, state), lost)
 
-            return repeat(advance, state, steps, plan.limit, skip=plan.counts is None)
+            carry = state, jax.tree.map(jnp.zeros_like, state)
+            return repeat(advance, carry, steps, plan.limit, skip=plan.counts is None)[0]
 
         state = cross(state, start, stop, h, loop)
         return state, state

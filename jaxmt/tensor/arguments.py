@@ -16,13 +16,13 @@ from jaxmt.arguments.axes import common_shape
 from jaxmt.arguments.conversion import (
     Data,
     all_finite,
-    arrays,
     describe,
     integer,
     is_concrete,
     require_real,
 )
-from jaxmt.backend.settings import under_users_settings
+from jaxmt.arguments.functions import as_array_function
+from jaxmt.backend.overflow import call_safely
 from jaxmt.bases.basis import AnyBasis, Basis
 from jaxmt.kernels.arrays import is_readable, namespace
 from jaxmt.operation import convert
@@ -196,8 +196,7 @@ def grid_shape(grid: Sequence[Any]) -> tuple[int, ...]:
 
 def sample(function: Callable[..., Any], name: str, grid: Grid, *values: Array) -> Array:
     """`function(*grid, *values)`, broadcast to the grid along its last axes."""
-    returned = under_users_settings(function, *grid, *values)
-    (result,) = arrays(grid[0].dtype, **{f"the result of {name}": returned})
+    result = call_safely(as_array_function(function, name), *grid, *values)
     shape = grid_shape(grid)
     own = result.shape[-len(shape) :]
     # A result with too few axes has lost one, as by a sum. Broadcasting it would hide that.

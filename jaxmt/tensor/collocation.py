@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxmt.bases.capabilities import Refinable
 from jaxmt.equations import collocation
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import matmul
-from jaxmt.kernels.powers import change
 from jaxmt.tensor import axiswise
 from jaxmt.tensor.arguments import Grid
 from jaxmt.tensor.frequencies import Transform
@@ -137,14 +136,6 @@ class Collocation(NamedTuple):
     def gradient(self, values: Array) -> list[Array]:
         """The first derivatives of these values, whatever the order of the equation."""
         return jet_of([(k,) for k in range(len(self.tables))], self.tables, values)
-
-    def same_function(self, unknowns: Array) -> Array:
-        """The unknowns, with the first derivatives that keep their functions as the nodes move."""
-        values = lax.stop_gradient(joined(unknowns) / self.nodal.root_weights)
-        slopes = lax.stop_gradient(self.gradient(values))
-        for slope, x in zip(slopes, self.nodal.grid, strict=True):
-            values += slope * change(x)
-        return parts(values * self.nodal.root_weights)
 
     def is_solved_by_zero(self, like: Array) -> Array:
         """Whether u = 0 is a solution."""

@@ -73,16 +73,14 @@ def eigenstates(
 
     bases, grids = _grids(given)
     sampler = functools.partial(_sample, potential)
-    other, extended = lax.stop_gradient((sampler(*grids.other), sampler(*grids.extended)))
-    if is_readable(extended):
-        at_nodes = np.asarray(extended)[tuple(map(slice, shape))]
+    other = lax.stop_gradient(sampler(*grids.other))
+    extended = sampler(*grids.extended)
+    seen = lax.stop_gradient(extended)
+    if is_readable(seen, grids.nodes):
+        at_nodes = np.asarray(seen)[tuple(map(slice, shape))]
         undefined = np.where(np.isinf(at_nodes), 0, at_nodes)
         arguments.require_finite_samples(undefined, grids.nodes, "potential")
-    # V may have no finite derivative where it is as good as a wall, so it is not asked there.
-    clipped, is_clipped, safe = _walls(bases, eps, linear, extended)
-    sampled = sampler(*safe)
-    data = bases, eps, linear, jnp.where(is_clipped, clipped, sampled), other, extended
-    states, diagnostics = _states(*data, count)
+    states, diagnostics = _states(bases, eps, linear, other, extended, count)
     if not is_readable(states, diagnostics):
         return states
 
@@ -137,8 +135,10 @@ def _grids(bases: Sequence[Refinable]) -> tuple[Sequence[Refinable], _Grids]:
     bases = arguments.cast_all(bases, arguments.precision(bases))
     nodes = [basis.rule()[0] for basis in bases]
     other = axiswise.grid_of([other_grid(basis, 0.5) for basis in bases])
-    extended = arguments.as_grid([jnp.append(x, eigenproblem.points_beyond(x)) for x in nodes])
-    return bases, lax.stop_gradient(_Grids(arguments.as_grid(nodes), other, extended))
+    fixed, other = lax.stop_gradient((nodes, other))
+    beyond = map(eigenproblem.points_beyond, fixed)
+    extended = arguments.as_grid(list(map(jnp.append, nodes, beyond)))
+    return bases, _Grids(arguments.as_grid(fixed), other, extended)
 
 
 def _kinetic(bases: Sequence[Refinable], eps: Array, linear: Multiplier | None) -> Kinetic:
@@ -164,31 +164,11 @@ def _first(marks: Array, grid: Grid) -> Array:
     return marks
 
 
-@jax.jit
-def _walls(
-    bases: Sequence[Refinable], eps: Array, linear: Multiplier | None, extended: Array
-) -> tuple[Array, Array, Grid]:
-    """V clipped to where no state could feel it, where that is, and nodes that avoid it."""
-    seen = extended[tuple(slice(basis.size) for basis in bases)]
-    _, width = hamiltonian.kinetic_range(_kinetic(bases, eps, linear))
-    values = jnp.maximum(seen, -width / epsilon(width.dtype))
-    # A higher wall would change no digit of a smooth problem, and would slow the iteration.
-    clipped = jnp.minimum(values, values.min() + width * epsilon(width.dtype) ** -0.35)
-    is_clipped = clipped != seen
-
-    grid = axiswise.grid_of(bases)
-    is_bottom = _first(values == values.min(), grid)
-    bottom = lax.stop_gradient([jnp.where(is_bottom, x, 0).sum() for x in grid])
-    safe = tuple(jnp.where(is_clipped, low, x) for low, x in zip(bottom, grid, strict=True))
-    return clipped, is_clipped, safe
-
-
-@functools.partial(jax.jit, static_argnums=6)
+@functools.partial(jax.jit, static_argnums=5)
 def _states(
     bases: Sequence[Refinable],
     eps: Array,
     linear: Multiplier | None,
-    potential: Array,
     on_other_grid: Array,
     extended: Array,
     count: int,
@@ -196,6 +176,11 @@ def _states(
     own = arguments.last_axes(bases)
     nodal = Nodal.of(bases)
     kinetic = _kinetic(bases, eps, linear)
+    _, width = hamiltonian.kinetic_range(kinetic)
+    rounding = epsilon(width.dtype)
+    at_nodes = extended[tuple(slice(basis.size) for basis in bases)]
+    # A higher wall would change no digit of a smooth problem, and would slow the iteration.
+    potential = eigenproblem.clipped(at_nodes, width / rounding, width * rounding**-0.35)
     operator = Hamiltonian(_at_nodes(kinetic, nodal), potential)
     rough, rows, residuals = hamiltonian.lowest(operator, count)
     vectors = rows.reshape(count, *potential.shape)
@@ -206,8 +191,10 @@ def _states(
     first = jnp.where(is_first, vectors, 0).sum(own, keepdims=True)
     coeffs = nodal.to_coefficients(vectors * (first.conj() / abs(first)))
 
-    fixed = lax.stop_gradient((bases, kinetic, potential, coeffs, squared(vectors)))
-    energies, errors, unbound, means = _measured(*fixed, on_other_grid, extended)
+    fixed = lax.stop_gradient(
+        (bases, kinetic, potential, coeffs, squared(vectors), on_other_grid, extended)
+    )
+    energies, errors, unbound, means = _measured(*fixed)
     stalled = ~(residuals <= epsilon(residuals.dtype) ** 0.5)
     errors = jnp.where(unbound | stalled, 1, jnp.minimum(errors + residuals, 1)) + 0 * energies
     return States(energies + change(rough), coeffs, errors), _Diagnostics(unbound, stalled, means)

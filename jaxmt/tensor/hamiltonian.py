@@ -20,11 +20,14 @@ from jaxmt.kernels import eigenpairs
 from jaxmt.kernels.arrays import dot, epsilon, matmul, quotient, scrambled_signs, squared
 from jaxmt.kernels.krylov import conjugate_gradients
 from jaxmt.kernels.lobpcg import lobpcg
+from jaxmt.kernels.powers import change
 from jaxmt.tensor import arguments, axiswise
 from jaxmt.tensor.multipliers import Multiplier
 
 SPARE = 3
 """So many more vectors than are wanted speed up the last ones, and hold any that tie with them."""
+
+_LEVEL_ROUNDING = 32  # in eps. Levels that are exactly equal differ by up to 10.
 
 Kinetic = Multiplier | tuple[Array, ...]
 """A multiplier, or a matrix for each axis, of which the operator is the sum."""
@@ -156,13 +159,14 @@ def _tolerance(dtype: np.dtype) -> float:
 
 
 def _ties(energies: Array) -> Array:
-    """Which pairs of levels count as equal. A smaller gap would magnify rounding too much."""
-    return abs(energies - energies[:, None]) <= math.sqrt(epsilon(energies.dtype)) * energies
+    """Which pairs of levels are equal, as far as their rounding can tell."""
+    rounding = _LEVEL_ROUNDING * epsilon(energies.dtype) * jnp.maximum(energies, energies[:, None])
+    return abs(energies - energies[:, None]) <= rounding
 
 
 def _wanted(count: int, energies: Array) -> Array:
-    """The first so many levels, and any that tie with the last of those."""
-    return _ties(energies)[count - 1] | (np.arange(len(energies)) < count)
+    """The first so many levels, and any close enough above to slow the solve of a derivative."""
+    return energies <= energies[count - 1] * (1 + math.sqrt(epsilon(energies.dtype)))
 
 
 def _iterate(hamiltonian: Hamiltonian, count: int) -> _Found:
@@ -201,12 +205,15 @@ def _pairs_jvp(count: int, primals: Any, tangents: Any) -> Any:
     values, vectors = _pairs(count, hamiltonian, found)
     _, pushed = jax.jvp(lambda h: h(vectors), (hamiltonian,), (tangents[0],))
     couplings = dot(pushed, vectors.conj())
+    # Exactly Hermitian, so that close states turn into each other and stay orthonormal.
+    couplings = (couplings + couplings.conj().T) / 2
     rises = jnp.diagonal(couplings).real
 
     # Among the states that have converged, the resolvent is known.
     is_known = _wanted(count, found.energies)
-    is_mixed = is_known & ~_ties(found.energies) & ~_ties(found.energies).T
-    gaps = jnp.where(is_mixed, values[:, None] - values, 0)
+    is_mixed = is_known & ~_ties(found.energies)
+    heights = found.unit * found.energies + change(values)  # with no offset of V to blur them
+    gaps = jnp.where(is_mixed, heights[:, None] - heights, 0)
     within = matmul(couplings * quotient(1.0, gaps), vectors)
 
     # Beyond those, H less each energy is positive definite.

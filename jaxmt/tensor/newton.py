@@ -12,6 +12,7 @@ from jaxmt.arguments.accuracy import tolerable
 from jaxmt.backend.loops import while_loop
 from jaxmt.backend.tracing import without_derivatives
 from jaxmt.equations.grids import RESOLVED
+from jaxmt.equations.newton import implicit
 from jaxmt.kernels.arrays import epsilon, matmul, quotient, row_norms, scrambled_signs
 from jaxmt.kernels.krylov import Operator, gmres
 from jaxmt.kernels.powers import change
@@ -252,11 +253,8 @@ def _inverse(model: Model, jacobian: Operator, residual: Array) -> Array:
     return lax.custom_linear_solve(jacobian, residual, solve, solve_transposed)
 
 
-def newton(problem: Collocation, start: Array, steps: int) -> Outcome:
-    """The iteration's outcome, whose unknowns have the derivatives that the equation implies.
-
-    Along a slide, the function stays where it is, even if the nodes move.
-    """
+def newton(problem: Collocation, start: Array, steps: int, same_function: Operator) -> Outcome:
+    """The iteration's outcome, whose unknowns have the derivatives that the equation implies."""
     outcome = without_derivatives(lambda: _iterate(problem, start, steps))
     found = outcome.unknowns
 
@@ -264,10 +262,4 @@ def newton(problem: Collocation, start: Array, steps: int) -> Outcome:
         model = without_derivatives(lambda: _model(problem, found, problem.residual(found)))
         return _inverse(model, jacobian, residual)
 
-    still = change(problem.same_function(found))
-
-    def residual(rest: Array) -> Array:
-        return problem.residual(rest + still)
-
-    unknowns = lax.custom_root(residual, found, lambda _, known: known, invert) + still
-    return outcome._replace(unknowns=unknowns)
+    return outcome._replace(unknowns=implicit(problem, found, invert, same_function))

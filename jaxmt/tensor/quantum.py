@@ -4,7 +4,6 @@ The splitting is that of the line. The kinetic step is a product of one exact st
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.backend.tracing import run_around
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.evolution import quantum, splitting, stepping
-from jaxmt.kernels.angles import cis
+from jaxmt.evolution.kick import Wave, kick, walled
 from jaxmt.kernels.arrays import cast
 from jaxmt.kernels.eigenbasis import Eigenbasis
 from jaxmt.tensor import arguments, axiswise
@@ -79,7 +78,7 @@ def _complex_start(
 def _sample(potential: Callable[..., Any], t: Array, *grid: Array) -> Array:
     values = arguments.sample(functools.partial(potential, t), "potential", grid)
     require_real(values, "potential", "A complex one would not keep the norm: use `evolve`.")
-    return cast(values, grid[0].dtype)
+    return walled(cast(values, grid[0].dtype))
 
 
 def _drift_changes(eigen: Eigenbasis, durations: Array) -> Array:
@@ -103,35 +102,33 @@ def _schrodinger(
     eps: Array,
 ) -> Array:
     grid = axiswise.grid_of(bases)
+    weights = axiswise.outer([basis.rule()[1] for basis in bases])
     offsets, fractions, lengths = (
         cast(table, eps.dtype) for table in (splitting.STARTS, splitting.KICKS, splitting.LENGTHS)
     )
 
-    def kick(u: Array, t: Array, duration: Array) -> Array:
-        values = axiswise.to_values(bases, u)
-        turns = sharded_like(potential(t, *grid), values) * (-duration / (2 * math.pi * eps))
-        # As in a drift, only the change is transformed: exp(iθ) − 1 = 2i·sin(θ/2)·exp(iθ/2).
-        half = cis(turns / 2)
-        kicked = u + sharded_like(
-            axiswise.to_coefficients(bases, 2j * half.imag * half * values), u
-        )
-        if values.shape == u.shape:
-            return kicked
-        return splitting.with_norm_of(u, kicked, arguments.last_axes(bases))
-
     def cross(u: Array, start: Array, stop: Array, h: Array, loop: stepping.Loop) -> Array:
         drifts = [_drift_changes(eigen, lengths * h * eps) for eigen in transform.eigens]
 
+        def kick_at(u: Array, t: Array, fraction: Array | float) -> Array:
+            wave = Wave(axiswise.to_values(bases, u), weights, axiswise.tail(bases, u))
+            change = kick(wave, potential(t, *grid), jnp.asarray(fraction, h.dtype), h / eps)
+            return sharded_like(axiswise.to_coefficients(bases, change), u)
+
         def step(k: Array, t: Array, u: Array) -> Array:
-            def stage(u: Array, terms: tuple[Array, Array, list[Array]]) -> tuple[Array, None]:
-                offset, fraction, changes = terms
-                u = kick(u, t + offset * h, splitting.kick_length(k, offset, fraction) * h)
+            def stage(change: Array, terms: tuple[Array, Array, list[Array]]) -> tuple[Array, None]:
+                offset, fraction, matrices = terms
+                change += kick_at(
+                    u + change, t + offset * h, splitting.kick_length(k, offset, fraction)
+                )
                 for j in range(len(bases)):
-                    u += axiswise.contract_one(u, changes, j)
-                return u, None
+                    change += axiswise.contract_one(u + change, matrices, j)
+                return change, None
 
-            return scan(stage, u, (offsets, fractions, drifts))[0]
+            return scan(stage, jnp.zeros_like(u), (offsets, fractions, drifts))[0]
 
-        return kick(loop(step, u), stop, splitting.LAST_KICK * h)
+        u = loop(step, u)
+        return u + kick_at(u, stop, splitting.LAST_KICK)
 
-    return trajectory(field, stepping.march(cross, field, plan, label), axes)
+    later = splitting.with_norm_of(field, stepping.march(cross, field, plan, label), len(bases))
+    return trajectory(field, later, axes)

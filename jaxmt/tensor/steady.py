@@ -15,11 +15,11 @@ from jaxmt.backend.settings import default_settings, under_users_settings
 from jaxmt.backend.tracing import run_around, without_derivatives
 from jaxmt.bases.capabilities import Refinable
 from jaxmt.equations import pointwise, steady
-from jaxmt.equations.grids import RESOLVED
+from jaxmt.equations.grids import RESOLVED, following
 from jaxmt.equations.steady import Solution
-from jaxmt.kernels.arrays import is_readable
+from jaxmt.kernels.arrays import is_readable, matmul
 from jaxmt.kernels.powers import change
-from jaxmt.tensor import arguments, collocation, newton, symmetries, unseen_sources
+from jaxmt.tensor import arguments, axiswise, collocation, newton, symmetries, unseen_sources
 from jaxmt.tensor.arguments import Bases
 from jaxmt.tensor.collocation import Collocation, Equation, Term, joined, parts
 from jaxmt.tensor.frequencies import Transform
@@ -143,6 +143,12 @@ def _require_finite(problem: Collocation, fields: Array) -> None:
     arguments.require_finite_samples(joined(residual), problem.nodal.grid, "equation")
 
 
+def _following_at_nodes(basis: Refinable, unitary: Array) -> Array:
+    """`following` for nodal values, which `unitary` makes from coefficients."""
+    moved = unitary + matmul(following(basis), unitary)
+    return change(matmul(jax.lax.stop_gradient(unitary).conj().T, moved))
+
+
 def _solve(
     equation: Equation,
     order: int,
@@ -156,7 +162,16 @@ def _solve(
 ) -> tuple[Solution, Array, newton.Model]:
     """The solution, whether it solves the equation at the nodes, and the other grid's model."""
     problem = Collocation.of(equation, order, bases, *own, allowed)
-    outcome = newton.newton(problem, parts(problem.nodal.from_coefficients(fields)), steps)
+    corrections = list(map(_following_at_nodes, bases, problem.nodal.unitaries))
+
+    def same_function(unknowns: Array) -> Array:
+        values = joined(unknowns)
+        for k in range(len(bases)):
+            values += axiswise.contract_one(values, corrections, k)
+        return parts(values)
+
+    start = parts(problem.nodal.from_coefficients(fields))
+    outcome = newton.newton(problem, start, steps, same_function)
     found = problem.nodal.to_coefficients(joined(outcome.unknowns))
 
     def on_the_other_grid() -> tuple[Array, newton.Model]:
