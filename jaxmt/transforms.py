@@ -22,6 +22,7 @@ from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import MAX_ORDER, AnyBasis, Basis, Method, require_basis
 from jaxmt.bases.capabilities import Local, Orthonormal, RealForm
 from jaxmt.bases.fast_series import FastSeries
+from jaxmt.bases.plateau import without_rounding
 from jaxmt.kernels import bands
 from jaxmt.kernels.arrays import norm_fraction
 from jaxmt.operation import coefficient_operation, in_form, operation, real_array
@@ -162,9 +163,10 @@ def synthesize(basis: Orthonormal, coeffs: Array, axis: int = -1) -> Array:
 def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     """The coefficients of a vectorised function, which may return leading batch axes.
 
-    This is `analyze(basis, f(nodes(basis)))` with the samples checked. A `Chromatic`
-    basis differentiates f at its centre instead. If concrete samples do not fall towards the
-    outer nodes, it calls f again far out, and issues `AccuracyWarning` if f does not decay.
+    This is `analyze(basis, f(nodes(basis)))` with the samples checked, and with 0 for the outer
+    coefficients that hold only rounding. A `Chromatic` basis differentiates f at its centre
+    instead. If concrete samples do not fall towards the outer nodes, it calls f again far out, and
+    issues `AccuracyWarning` if f does not decay.
 
     With a tuple of bases, f takes an argument for each coordinate, as in f(x, y).
 
@@ -187,7 +189,15 @@ def expand(basis: Basis, f: Callable[[Array], Any]) -> Array:
     values = in_form(basis, sample(f, "f", x), "f(x)")
     require_finite_samples(values, x, "f")
     warn_unless_decaying(f, x, values)
-    return analyze(basis, values)
+    return _analyze_samples(basis, values)
+
+
+@operation
+def _analyze_samples(basis: Orthonormal, values: Data) -> Array:
+    def local(basis: Orthonormal, values: Array) -> Array:
+        return without_rounding((basis,), basis.analyze(values))
+
+    return by_rows(local, basis, [jnp.asarray(values)])
 
 
 @takes_tuples

@@ -64,6 +64,17 @@ def try_trace(function: Callable[..., Any], *example: Any) -> Traced | None:
         return None
 
 
+def may_use_first(count: int, function: Callable[..., Any], *example: Any) -> bool:
+    """False only if the function is seen to ignore so many of its first arguments."""
+    traced = try_trace(function, *example)
+    if traced is None:
+        return True
+    jaxpr = traced.jaxpr
+    first = set(jaxpr.invars[len(traced.consts) :][:count])
+    used = [*jaxpr.outvars, *(atom for operation in jaxpr.eqns for atom in operation.invars)]
+    return any(atom in first for atom in used if not isinstance(atom, Literal))
+
+
 def run_operation(operation: Any, jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
     """The results of one equation of this jaxpr. The values of its literals are ignored."""
     pairs = zip(operation.invars, operands, strict=True)

@@ -20,6 +20,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Rational, Refinable
+from jaxmt.calculus.growing_factors import sample_calmly
 from jaxmt.kernels.arrays import local_entries, norm_fraction, times
 from jaxmt.operation import coefficients, convert, in_form, operation
 
@@ -28,8 +29,8 @@ NOTABLE_LOSS = 3e-3
 
 UNRESOLVED = (
     "The result of `pointwise` does not decay, or is not resolved at this size. If `fn` grows "
-    "with x, it magnifies the errors far out: `expand` the whole function instead, or cut the "
-    "growth off, as in `jnp.where(abs(x) < 10, x**4, 0) * u`. Otherwise `resize` first."
+    "with x, it magnifies the errors far out: use a basis that resolves the arguments to rounding, "
+    "or `expand` the whole function instead. Otherwise `resize` first."
 )
 
 
@@ -112,9 +113,9 @@ def _lost(basis: Refinable, wide: Array) -> Array:
 def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -1) -> Array:
     """The coefficients of `fn(x, *values)`, from the grid of a basis twice the size.
 
-    The result must decay, but a bounded factor need not. A factor that grows, such as x⁴,
-    magnifies the error of u at the far nodes: for a moment, `expand` the whole integrand, or
-    cut the factor off.
+    The result must decay, but a factor need not. Where one that grows, such as x⁴, would magnify
+    the rounding of u, that rounding counts as 0. It still magnifies the error of a u that the
+    basis does not resolve.
 
     It is linear wherever `fn` is, and can then be transposed. An eager call issues
     `AccuracyWarning` if the result is far less resolved than the arguments.
@@ -143,8 +144,9 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
     basis = Refinable.require(basis, "pointwise")
     require_callable(fn, "fn", "fn(x, *values)")
     axis = common_axis(axis, **dict(zip(named, converted, strict=True)))
-    x, values = _to_grid(basis, converted, axis)
-    result = in_form(basis, sample(fn, "fn", x, *values), "fn(x, *values)")
+    x, weights, values = _to_grid(basis, converted, axis)
+    sampled = sample_calmly(functools.partial(sample, fn, "fn", x), fn, [x], weights, values)
+    result = in_form(basis, sampled, "fn(x, *values)")
     if is_concrete(result, values, x):  # a row that came in as NaN may stay so
         spoilt = sum(~jnp.isfinite(array).all(-1, keepdims=True) for array in values)
         require_finite_samples(jnp.where(jnp.any(spoilt), 0, result), x, "fn")
@@ -155,12 +157,12 @@ def pointwise(basis: Basis, fn: Callable[..., Any], *coeffs: Data, axis: int = -
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, list[Array]]:
+def _to_grid(basis: Refinable, coeffs: list[Array], axis: int) -> tuple[Array, Array, list[Array]]:
     basis = basis.cast(coeffs[0].dtype if coeffs else basis.dtype)
     fine = finer(basis, 2 * basis.size)
     rows = [coefficients(basis, array, axis) for array in coeffs]
     values = [by_rows(_on_grid, (fine, basis), [c]) for c in rows]
-    return fine.rule()[0], values
+    return *fine.rule(), values
 
 
 @functools.partial(jax.jit, static_argnums=2)

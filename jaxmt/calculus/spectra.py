@@ -13,6 +13,7 @@ from jaxmt.backend.settings import default_settings
 from jaxmt.backend.shards import by_rows
 from jaxmt.bases.basis import Basis, require_basis
 from jaxmt.bases.capabilities import SpectralPlan, SpectralRule
+from jaxmt.bases.plateau import without_rounding
 from jaxmt.calculus import spectrum_check
 from jaxmt.calculus.frequency_transform import require_few_modes
 from jaxmt.calculus.multipliers import makes_complex
@@ -59,7 +60,7 @@ def from_spectrum(basis: Basis, transform: Callable[[Array], Any]) -> Array:
     if basis.real and is_readable(values):
         held = jax.device_get(values)
         makes_complex(held, held[..., ::-1], "transform", "f")
-    result = _from_samples(plan, values)
+    result = _from_samples(basis, plan, values)
     if is_readable(result):
         _check(basis, xi, transform, np.asarray(result))
     return result
@@ -71,8 +72,9 @@ def _plan(basis: SpectralRule) -> SpectralPlan:
 
 
 @jax.jit
-def _from_samples(plan: SpectralPlan, values: Array) -> Array:
-    return by_rows(lambda analyze, rows: analyze(rows), plan.analyze, [as_complex(values)])
+def _from_samples(basis: Basis, plan: SpectralPlan, values: Array) -> Array:
+    coeffs = by_rows(lambda analyze, rows: analyze(rows), plan.analyze, [as_complex(values)])
+    return without_rounding((basis,), coeffs)
 
 
 def _check(basis: Basis, xi: Array, transform: Callable[[Array], Any], result: np.ndarray) -> None:

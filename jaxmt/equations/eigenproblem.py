@@ -16,6 +16,7 @@ from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Refinable
+from jaxmt.bases.plateau import without_rounding
 from jaxmt.calculus.multipliers import Multiplier, multiplier
 from jaxmt.equations import survey, unseen_wells
 from jaxmt.equations.grids import RESOLVED, other_grid, require_grid
@@ -245,7 +246,11 @@ def _states(
     aliasing = missed(density, others - mean[:, None], tail, motion - lax.stop_gradient(least))
     unbound = (energies[:, None] - least >= beyond).any(-1)
     errors = jnp.where(unbound, 1, jnp.minimum(tail + aliasing, 1))
-    return States(energies + change(rough), coeffs, errors), unbound, mean
+    return (
+        States(energies + change(rough), without_rounding((basis,), coeffs), errors),
+        unbound,
+        mean,
+    )
 
 
 def missed(density: Array, excess: Array, tail: Array, motion: Array) -> Array:

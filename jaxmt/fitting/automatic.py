@@ -15,6 +15,7 @@ from jaxmt.bases.multi_pole import MAX_POLES, MultiPole
 from jaxmt.fitting.diagnose.of_table import check_lines
 from jaxmt.fitting.finish.assemble import assemble
 from jaxmt.fitting.minimise.lines.chosen import ChosenLines, choose_lines
+from jaxmt.fitting.minimise.lines.noise import with_estimated_weights
 from jaxmt.fitting.prepare.arguments import (
     check_degree,
     check_samples,
@@ -22,7 +23,7 @@ from jaxmt.fitting.prepare.arguments import (
     require_one_row,
 )
 from jaxmt.fitting.prepare.samples import Samples
-from jaxmt.fitting.prepare.scaling import Prepared, prepare_each_row
+from jaxmt.fitting.prepare.scaling import prepare_each_row
 from jaxmt.fitting.result import Fit
 from jaxmt.kernels.arrays import in_numpy
 
@@ -62,7 +63,8 @@ def from_samples(
         x: Points of shape (points,), in any order, spacing and units, repeated or not.
         y: Data of shape (..., points). Rows share the poles, and may differ in size and noise.
         weights: Proportional to 1/variance, of the shape of `x` or of `y`. A point of weight 0
-            is ignored, even if it is NaN.
+            is ignored, even if it is NaN. With neither these nor `sigma`, the data show whether
+            their noise is equal, or grows like the signal or like its root.
         sigma: Known standard deviations in place of `weights`, as for `fit`.
         parity: The symmetry of a table on x ≥ 0. Each line then has a mirror image. For causal
             data it is that of the real part, and the imaginary part has the other.
@@ -99,14 +101,16 @@ def from_samples(
     dtype = data.x.dtype
     report = reporter(bool(progress), "from_samples")
 
-    @functools.cache
-    def prepared(as_causal: bool) -> Prepared:
-        return prepare_each_row(data, degree, as_causal, sign)
+    def search(data: Samples, side: int | None, max_lines: int = max_lines) -> ChosenLines:
+        prepared = prepare_each_row(data, degree, side is not None, sign)
+        return choose_lines(prepared, side, sign, max_lines, dtype, report)
 
-    def search(side: int | None, max_lines: int) -> ChosenLines:
-        return choose_lines(prepared(side is not None), side, sign, max_lines, dtype, report)
-
-    lines = _on_causal_side(search, max_lines) if causal else search(None, max_lines)
+    lines = _on_causal_side(search, data, max_lines) if causal else search(data, None)
+    if weights is None and sigma is None:
+        lines = with_estimated_weights(functools.partial(search, side=lines.side), lines)
+        data = data._replace(weights=in_numpy(lines.prepared.given.weights, dtype))
+    if causal and lines.unexplained >= _WELL_EXPLAINED:
+        _check_causal(lines, search(data, None))
     report(1.0)
 
     axis_from_end = (axis + 1) % data.y.ndim - 1
@@ -140,19 +144,21 @@ def _check_table(data: Samples, causal: bool, parity: int, degree: int | None) -
 
 
 def _on_causal_side(
-    search: Callable[[int | None, int], ChosenLines], max_lines: int
+    search: Callable[..., ChosenLines], data: Samples, max_lines: int
 ) -> ChosenLines:
-    """The lines on the side of the axis for which the data are causal."""
+    """The lines on the side of the axis for which the data are nearer to causal."""
     # A few lines mostly tell the sides apart.
-    side = min((1, -1), key=lambda side: search(side, min(max_lines, 3)).found.score)
-    lines = search(side, max_lines)
+    side = min((1, -1), key=lambda side: search(data, side, min(max_lines, 3)).found.score)
+    lines = search(data, side)
     if lines.unexplained < _WELL_EXPLAINED:
         return lines
-    lines = min(lines, search(-side, max_lines), key=lambda lines: lines.found.score)
+    return min(lines, search(data, -side), key=lambda lines: lines.found.score)
 
-    # What a fit with no such constraint leaves too is only noise.
-    left_by_causal = lines.unexplained
-    left_by_free = search(None, max_lines).unexplained
+
+def _check_causal(causal: ChosenLines, free: ChosenLines) -> None:
+    """What a fit with no such constraint leaves too is only noise."""
+    left_by_causal = causal.unexplained
+    left_by_free = free.unexplained
     if left_by_causal > max(_WELL_EXPLAINED, 1.5 * left_by_free):
         facts = (
             f"a causal fit leaves {left_by_causal:.1%} of it, and a free one {left_by_free:.1%}. "
@@ -161,4 +167,3 @@ def _on_causal_side(
         if left_by_causal**2 - left_by_free**2 > _PLAINLY_NOT_CAUSAL**2:
             raise ValueError(f"`y` is causal on neither side: {facts}")
         warn(f"`y` is not quite causal: {facts}")
-    return lines

@@ -11,12 +11,11 @@ from jaxmt.arguments.conversion import Data, is_concrete
 from jaxmt.arguments.tuples import takes_tuples
 from jaxmt.backend.deferred import as_linear
 from jaxmt.backend.settings import default_settings
-from jaxmt.backend.shards import left_to_xla
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.diagnose.convergence import warn_if_blurred
 from jaxmt.fitting.diagnose.off_data import check_expansion
+from jaxmt.fitting.minimise.expansion import damped
 from jaxmt.fitting.minimise.expansion.design import Functions, by_row
-from jaxmt.fitting.minimise.expansion.evidence import choose_ridge
 from jaxmt.fitting.minimise.expansion.solvers import solve
 from jaxmt.fitting.prepare.arguments import check_samples
 from jaxmt.fitting.prepare.samples import Samples, masked, padded
@@ -32,15 +31,18 @@ def least_squares(
     y: Data,
     *,
     weights: Data | None = None,
-    smoothing: Data | Literal["auto"] = 0.0,
+    smoothing: Data | Literal["auto"] | None = None,
     axis: int = -1,
 ) -> Array:
     """The coefficients that minimise Σ weights·|f(x) − y|² + smoothing·‖f′‖².
 
-    Where the data leave freedom, they are those of about the smallest ‖f‖. It takes O(points ×
-    size²) time and O(size²) extra memory, for sizes up to 4096. A large problem in the
-    Malmquist–Takenaka basis mostly takes O(points + size³), for sizes up to 16384. A concrete
-    result with much of its weight away from the data issues `AccuracyWarning`.
+    By default, that is plain least squares if the points determine the basis. If they do not, a
+    prior damps what they leave open: it expects a smooth f with tails like those of lines. Each
+    row takes the weight of that prior under which it is most likely, so exact data stay exact.
+
+    It takes O(points × size²) time and O(size²) extra memory, for sizes up to 4096. A large problem
+    in the Malmquist–Takenaka basis mostly takes O(points + size³), for sizes up to 16384. A
+    concrete result with much of its weight away from the data issues `AccuracyWarning`.
 
     With a tuple of bases, `x` is a tuple of coordinates that broadcast, and `y` ends in their
     shape. The penalty is then ‖∇f‖², and there may be up to 4096 coefficients in all.
@@ -51,9 +53,10 @@ def least_squares(
         y: Data of shape (..., points).
         weights: Not negative, of the shape of `x` or of `y`. A point of weight 0 is
             ignored, even if it is NaN. They may span any range, so a huge one pins a point.
-        smoothing: Not negative, or "auto". That is another penalty: the Σ ridgeₙ·|cₙ|² under
-            which each row of the data is most likely, and one on tails that outgrow the data at
-            the ends. Use it for noisy data. Derivatives hold that penalty fixed.
+        smoothing: None, "auto" or a number that is not negative. "auto" takes the prior even if
+            the points determine the basis, which removes some noise. Derivatives hold its weight
+            fixed. With a number, the result is linear in `y`. At 0, it has about the smallest
+            ‖f‖ of all the best fits.
         axis: The axis of `y` that holds the points.
 
     Returns:
@@ -75,21 +78,11 @@ def least_squares(
 def solve_checked(basis: Functions, data: Samples, axis: int) -> Array:
     """The coefficients, along `axis`, for data that have been checked."""
 
-    def with_fixed_penalty(basis: Functions, data: Samples) -> Array:
+    def on_device(basis: Functions, data: Samples) -> Array:
         no_y: Any = None
         problem = basis.cast(data.x.dtype), data._replace(y=no_y)
         return jnp.moveaxis(as_linear(_solve_for, problem, data.y), -1, axis)
 
-    # Only the choice of a ridge needs automatic mesh axes. With those, the members of a `vmap`
-    # cannot take gradients of their own.
-    @left_to_xla
-    def with_chosen_penalty(basis: Functions, data: Samples) -> Array:
-        basis = basis.cast(data.x.dtype)
-        data = masked(data)
-        data = data._replace(ridge=choose_ridge(basis, data).ridge)
-        return jnp.moveaxis(by_row(solve, basis, data), -1, axis)
-
-    on_device = with_fixed_penalty if data.ridge is None else with_chosen_penalty
     return on_devices(on_device, basis, data, axis)
 
 
@@ -97,7 +90,10 @@ def solve_checked(basis: Functions, data: Samples, axis: int) -> Array:
 def _solve_for(problem: tuple[Functions, Samples], y: Array, transposed: bool) -> Array:
     basis, data = problem
     if transposed:
-        # The data of a large problem decide its method. A transpose has no data, so it takes the
-        # method that noise would get.
+        # The data decide the weight of a prior, and the method of a large problem. A transpose has
+        # no data, so it takes no prior, and the method that noise would get.
         y = y + scrambled_signs(y.shape[-1], y.dtype)
-    return by_row(solve, basis, masked(data._replace(y=y)))
+    data = masked(data._replace(y=y))
+    if data.prior is None or transposed:
+        return by_row(solve, basis, data)
+    return damped.solve(basis, data).coeffs

@@ -24,7 +24,7 @@ from jaxmt.fitting.minimise.expansion.variable_projection import (
 from jaxmt.fitting.minimise.lines import known_count as lines
 from jaxmt.fitting.prepare.arguments import check_degree, check_samples, require_one_row
 from jaxmt.fitting.prepare.options import Learn, Options, check_learn
-from jaxmt.fitting.prepare.samples import MAX_FACTORED, Samples, padded
+from jaxmt.fitting.prepare.samples import MAX_FACTORED, Prior, Samples, padded
 from jaxmt.fitting.prepare.scaling import prepare
 from jaxmt.fitting.prepare.sharding import on_devices
 from jaxmt.fitting.report.lines import no_sum_of_lines
@@ -51,7 +51,7 @@ def fit(
     phase: bool = True,
     weights: Data | None = None,
     sigma: Data | None = None,
-    smoothing: Data | Literal["auto"] = 0.0,
+    smoothing: Data | Literal["auto"] | None = None,
     background: int | None = None,
     errors: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -88,7 +88,9 @@ def fit(
         sigma: Known standard deviations, in place of `weights`: one number, or of the shape of
             `x` or of `y`. The loss is then χ², and errors follow from them and not from the
             residual. For complex data it is that of each part. A point where it is ∞ is ignored.
-        smoothing: As for `least_squares`.
+        smoothing: As for `least_squares`. By default, the search is that of plain least squares,
+            and the prior damps the coefficients in the basis that it finds. A sum of lines is
+            never damped by default.
         background: The degree of a polynomial that is fitted along with the expansion.
         errors: Keep the covariance, for `Fit.lines` and `standard_error`. `y` must be one row.
         optimizer: An optax optimiser, in place of Levenberg–Marquardt. It sees the loss
@@ -113,6 +115,8 @@ def fit(
             "one `axis` of the data, pass that axis's basis."
         )
     data, x_rounding = check_samples(basis, x, y, weights, smoothing, axis, sigma)
+    if basis.is_lines and data.prior is Prior.WHERE_NEEDED:  # They are a model, and need no other.
+        data = data._replace(prior=None)
     require_one_row(errors, data)
     options = Options(
         masks=check_learn(basis, learn),
@@ -173,7 +177,7 @@ def _compiled_fit(basis: Basis, data: Samples, options: Options) -> Fit:
     # The search for lines, the choice of a ridge and the errors need all data on each device.
     has_one_pole = math.prod(basis.leaf_shape("center")) == 1
     is_plain = options.degree is None and options.phase and not options.errors
-    split_rows = has_one_pole and is_plain and data.ridge is None
+    split_rows = has_one_pole and is_plain and data.prior is not Prior.ALWAYS
     split_points = split_rows and has_wider_derivatives(basis, options.names)
     return on_devices(
         on_device,
@@ -188,7 +192,7 @@ def _compiled_fit(basis: Basis, data: Samples, options: Options) -> Fit:
 
 def _suits_model_of_lines(basis: Basis, data: Samples) -> bool:
     """That model takes no penalty, and holds the whole table on one device."""
-    if not basis.is_lines or data.smoothing is not None or data.ridge is not None:
+    if not basis.is_lines or data.smoothing is not None or data.prior is not None:
         return False
     if data.all_devices.axes or any(map(jax.export.is_symbolic_dim, data.y.shape)):
         return False

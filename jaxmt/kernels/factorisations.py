@@ -20,8 +20,11 @@ from jaxmt.backend import platforms
 from jaxmt.backend.deferred import lapack
 from jaxmt.backend.settings import deferred_rule
 from jaxmt.backend.shards import device_groups
+from jaxmt.backend.vmap_batch import any_in_batch
 from jaxmt.kernels import special
 from jaxmt.kernels.arrays import epsilon, matmul, times
+
+_UNDIVIDED = 25  # LAPACK does not divide an SVD up to this size.
 
 
 def _guarded(routine: Callable[[Array], Any], matrix: Array, spoilt: int = 0) -> list[Array]:
@@ -38,14 +41,8 @@ def _unit(matrix: Array, axis: int | None = None) -> Array:
 
     On a CPU it is 1, so that the compiler drops the scaling.
     """
-
-    def near(peak: Array) -> Array:
-        limit = -np.finfo(peak.dtype).minexp
-        exponent = special.split_exponent(peak)[1].clip(-limit, limit)
-        return special.power_of_two(jnp.where(peak > 0, exponent, 0))
-
     peak = abs(lax.stop_gradient(matrix)).max(axis, initial=0)
-    return platforms.branch(jnp.ones_like, near, peak)
+    return platforms.branch(jnp.ones_like, special.power_of_two_below, peak)
 
 
 @jax.custom_jvp
@@ -88,8 +85,20 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    def by(algorithm: lax.linalg.SvdAlgorithm | None, matrix: Array) -> Any:
+        return tuple(lax.linalg.svd(matrix, full_matrices=False, algorithm=algorithm))
+
+    def surely(matrix: Array) -> Any:
+        # LAPACK's divide and conquer fails now and then on the clusters of a large design matrix.
+        fast = by(None, matrix)
+        has_failed = any_in_batch(jnp.isnan(fast[1]).any())
+        return lax.cond(has_failed, lambda: by(lax.linalg.SvdAlgorithm.QR, matrix), lambda: fast)
+
     unit = _unit(matrix)
-    left, singular, right = jnp.linalg.svd(times(matrix, 1 / unit), full_matrices=False)
+    scaled = times(matrix, 1 / unit)
+    plainly = functools.partial(by, None)
+    on_cpu = surely if min(matrix.shape) > _UNDIVIDED else plainly
+    left, singular, right = lax.platform_dependent(scaled, cpu=on_cpu, default=plainly)
     return left, singular * unit, right
 
 

@@ -40,6 +40,13 @@ def power_of_two(exponent: Array) -> Array:
     return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)
 
 
+def power_of_two_below(size: Array) -> Array:
+    """The largest one up to this size, as a unit with no derivatives. That of 0 is 1."""
+    info = np.finfo(size.dtype)
+    exponent = split_exponent(size)[1].clip(info.minexp, -info.minexp)
+    return power_of_two(jnp.where(size >= info.tiny, exponent, 0))
+
+
 def _log_near_one(excess: Array) -> Array:
     """log(1 + excess) = 2·artanh(excess/(2 + excess)), for 1 + excess from 1/√2 to √2."""
     s = excess / (2 + excess)
@@ -51,7 +58,10 @@ def _log_near_one(excess: Array) -> Array:
 @jax.jit
 def log(x: Array) -> Array:
     """The natural logarithm of real numbers."""
-    mantissa, exponent = split_exponent(x)
+    info = np.finfo(x.dtype)
+    is_subnormal = x < info.tiny  # A GPU does not flush those to 0.
+    mantissa, exponent = split_exponent(jnp.where(is_subnormal, x * 2.0**info.nmant, x))
+    exponent = jnp.where(is_subnormal, exponent - info.nmant, exponent)
     high = mantissa > _ROOT_TWO
     mantissa = jnp.where(high, mantissa / 2, mantissa)
     result = _log_near_one(mantissa - 1) + jnp.where(high, exponent + 1, exponent) * math.log(2)

@@ -16,6 +16,7 @@ from jaxmt.arguments.functions import require_callable
 from jaxmt.arguments.tuples import for_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.capabilities import Refinable
+from jaxmt.bases.plateau import without_rounding
 from jaxmt.equations import eigenproblem
 from jaxmt.equations.eigenproblem import States
 from jaxmt.equations.grids import RESOLVED, other_grid
@@ -197,6 +198,7 @@ def _states(
     energies, errors, unbound, means = _measured(*fixed)
     stalled = ~(residuals <= epsilon(residuals.dtype) ** 0.5)
     errors = jnp.where(unbound | stalled, 1, jnp.minimum(errors + residuals, 1)) + 0 * energies
+    coeffs = without_rounding(tuple(bases), coeffs)
     return States(energies + change(rough), coeffs, errors), _Diagnostics(unbound, stalled, means)
 
 

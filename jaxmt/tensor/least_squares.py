@@ -16,16 +16,13 @@ from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
 from jaxmt.fitting import linear
 from jaxmt.fitting.diagnose.convergence import warn_if_blurred
-from jaxmt.fitting.minimise.expansion import design, evidence
+from jaxmt.fitting.minimise.expansion import design, prior
 from jaxmt.fitting.prepare.arguments import check_samples, x_rounding
 from jaxmt.fitting.prepare.samples import (
     MAX_FACTORED,
-    Samples,
-    middle_and_radius,
     padded,
-    slowest_decay,
 )
-from jaxmt.kernels.arrays import cast, is_readable, namespace, times
+from jaxmt.kernels.arrays import is_readable, namespace, times
 from jaxmt.tensor import arguments, off_data
 from jaxmt.tensor.arguments import Axis, Bases
 
@@ -74,25 +71,12 @@ class Flattened(NamedTuple):
         return functools.reduce(np.add, each).ravel()
 
 
-def _points_beyond(bases: Bases) -> np.ndarray:
-    """Points outside the data, spaced like the nodes. The data span [−1, 1] along each axis."""
-    counts = [basis.size // 2 + 4 for basis in bases]
+@prior.points_beyond.register
+def _points_beyond(flat: Flattened) -> np.ndarray:
+    counts = [basis.size + 4 for basis in flat.bases]  # so that no function escapes between them
     vectors = [np.tan(np.pi * ((np.arange(count) + 0.5) / count - 0.5)) for count in counts]
-    points = np.stack(np.meshgrid(*vectors, indexing="ij")).reshape(len(bases), -1)
+    points = np.stack(np.meshgrid(*vectors, indexing="ij")).reshape(len(counts), -1)
     return points[:, abs(points).max(0) > 1.001]
-
-
-def _frame(data: Samples) -> tuple[Array, Array]:
-    """The middle and the half-widths of the box around the points, as columns."""
-    frames = [middle_and_radius(data._replace(x=row)) for row in data.x]
-    middles, radii = zip(*frames, strict=True)
-    return jnp.stack(middles)[:, None], jnp.stack(radii)[:, None]
-
-
-@design.columns_beyond.register
-def _columns_beyond(flat: Flattened, data: Samples) -> Array:
-    middle, radius = _frame(data)
-    return flat.functions(middle + radius * cast(_points_beyond(flat.bases), flat.dtype)).T
 
 
 @design.derivative_columns.register
@@ -106,22 +90,6 @@ def _derivative_columns(flat: Flattened) -> Array:
     return jnp.hstack(blocks)
 
 
-@evidence.weights_beyond.register
-def _weights_beyond(flat: Flattened, data: Samples, variance: Array) -> Array:
-    """As on the line, with the faces of the box around the data in place of the two ends."""
-    middle, radius = _frame(data)
-    u = (data.x - middle) / radius
-    is_near_face = jnp.concatenate([u < -0.9, u > 0.9]) & jnp.isfinite(u).all(0)
-    costs = evidence.tail_costs(data, is_near_face, variance)
-
-    beyond = _points_beyond(flat.bases)
-    faces = np.concatenate([-beyond, beyond]).argmax(0)
-    distances = cast(np.maximum(abs(beyond), 1), flat.dtype)
-    decays = [slowest_decay(basis) for basis in flat.bases]
-    growth = math.prod(row ** (2 * decay) for row, decay in zip(distances, decays, strict=True))
-    return costs[..., faces] * growth * (len(flat.bases) / len(faces))
-
-
 @for_tuples(linear.least_squares)
 @default_settings
 def least_squares(
@@ -130,7 +98,7 @@ def least_squares(
     y: Data,
     *,
     weights: Data | None = None,
-    smoothing: Data | Literal["auto"] = 0.0,
+    smoothing: Data | Literal["auto"] | None = None,
     axis: Axis = -1,
 ) -> Array:
     """The coefficients that minimise Σ weights·|f − y|² + smoothing·‖∇f‖²."""
@@ -155,10 +123,6 @@ def least_squares(
     coordinates = [each.x for each in checked]
     data = checked[0]._replace(x=namespace(coordinates).stack(coordinates))
     flat = Flattened(bases)
-    if data.ridge is not None:  # Zeros hold its place, with one for each column of the penalty.
-        columns = flat.size + _points_beyond(bases).shape[1]
-        zeros = namespace(data.y).zeros((*rows.shape[:-1], columns), data.x.dtype)
-        data = data._replace(ridge=zeros)
 
     solved = linear.solve_checked(flat, padded(data) if is_concrete(bases, data) else data, -1)
     coeffs = solved.reshape(*solved.shape[:-1], *arguments.sizes(bases))

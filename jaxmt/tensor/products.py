@@ -18,6 +18,7 @@ from jaxmt.backend.exchange import sharded_like
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.capabilities import Rational, Refinable
 from jaxmt.calculus import products
+from jaxmt.calculus.growing_factors import sample_calmly
 from jaxmt.kernels.arrays import local_entries, norm_fraction, times
 from jaxmt.tensor import arguments, axiswise
 from jaxmt.tensor.arguments import (
@@ -103,10 +104,11 @@ def pointwise(basis: Bases, fn: Callable[..., Any], *coeffs: Data, axis: Axis = 
     named = {f"coeffs[{k}]": array for k, array in enumerate(coeffs)}
     given = arguments.converted(bases, **named)
     axes = own_axes(axis, bases, max((array.ndim for array in given), default=len(bases)))
-    grid, values = _to_grid(bases, given, axes)
+    grid, weights, values = _to_grid(bases, given, axes)
     common_shape(**dict(zip(named, given, strict=True)))
 
-    result = arguments.in_form(bases, arguments.sample(fn, "fn", grid, *values), signature)
+    sample = functools.partial(arguments.sample, fn, "fn", grid)
+    result = arguments.in_form(bases, sample_calmly(sample, fn, grid, weights, values), signature)
     checked = is_concrete(result, values, grid)
     if checked:  # A field that came in as NaN may stay so.
         spoilt = sum(~jnp.isfinite(array).all(last_axes(bases), keepdims=True) for array in values)
@@ -121,11 +123,12 @@ def _twice_as_fine(bases: Refinables) -> Refinables:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _to_grid(bases: Refinables, given: list[Array], axes: Axes) -> tuple[Grid, list[Array]]:
+def _to_grid(bases: Refinables, given: list[Array], axes: Axes) -> tuple[Grid, Array, list[Array]]:
     bases = cast_all(bases, given[0].dtype if given else arguments.precision(bases))
     fine = _twice_as_fine(bases)
     fields = [arguments.coefficients(bases, array, axes) for array in given]
-    return axiswise.grid_of(fine), [_on_finer_grid(bases, fine, field) for field in fields]
+    weights = axiswise.outer([basis.rule()[1] for basis in fine])
+    return axiswise.grid_of(fine), weights, [_on_finer_grid(bases, fine, field) for field in fields]
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -17,6 +17,7 @@ from jaxmt.arguments.tuples import for_tuples
 from jaxmt.backend.settings import default_settings
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import Orthonormal
+from jaxmt.bases.plateau import without_rounding
 from jaxmt.fitting import unconstrained
 from jaxmt.kernels.arrays import is_readable
 from jaxmt.tensor import arguments, axiswise
@@ -102,7 +103,12 @@ def expand(basis: Bases, f: Callable[..., Any]) -> Array:
     arguments.require_finite_samples(values, grid, "f")
     if is_readable(values, grid) and values.size:
         _warn_unless_decaying(f, grid, abs(np.asarray(values)))
-    return _analyze(bases, values, arguments.last_axes(bases))
+    return _analyze_samples(bases, values)
+
+
+@jax.jit
+def _analyze_samples(bases: Bases, values: Array) -> Array:
+    return without_rounding(bases, _analyze(bases, values, arguments.last_axes(bases)))
 
 
 def _warn_unless_decaying(f: Callable[..., Any], grid: Grid, heights: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from jaxmt.arguments.conversion import (
 from jaxmt.backend.loops import extent
 from jaxmt.bases.basis import Basis
 from jaxmt.bases.capabilities import FastGram, Orthonormal
-from jaxmt.fitting.prepare.samples import MAX_FACTORED, MAX_SIZE, Samples, points_beyond
+from jaxmt.fitting.prepare.samples import MAX_FACTORED, MAX_SIZE, Prior, Samples
 from jaxmt.fitting.prepare.weights import are_graded, weights_from_sigma
 from jaxmt.kernels.array_backends import NUMPY
 from jaxmt.kernels.arrays import AnyArray, is_readable, namespace
@@ -42,7 +42,7 @@ def check_samples(
     x: Data,
     y: Data,
     weights: Data | None = None,
-    smoothing: Data | str = 0,
+    smoothing: Data | str | None = 0,
     axis: int = -1,
     sigma: Data | None = None,
 ) -> Checked:
@@ -154,16 +154,18 @@ def _refuse(name: str, values: AnyArray, is_bad: AnyArray, rule: str) -> None:
         )
 
 
-def _with_penalty(basis: Basis, data: Samples, smoothing: Data | str) -> Samples:
+def _with_penalty(basis: Basis, data: Samples, smoothing: Data | str | None) -> Samples:
+    if smoothing is None:
+        return data._replace(prior=Prior.WHERE_NEEDED)
     if isinstance(smoothing, int | float) and smoothing == 0:
         return data
     Orthonormal.require(basis, "smoothing")
     if isinstance(smoothing, str):
         if smoothing != "auto":
-            raise ValueError(f'`smoothing` must be a number or "auto", but got {smoothing!r}.')
-        # Zeros hold the place of the ridge until it is chosen.
-        shape = *data.y.shape[:-1], basis.size + len(points_beyond(basis.size))
-        return data._replace(ridge=namespace(data.y).zeros(shape, data.x.dtype))
+            raise ValueError(
+                f'`smoothing` must be a number, None or "auto", but got {smoothing!r}.'
+            )
+        return data._replace(prior=Prior.ALWAYS)
     factor = parameter(smoothing, "smoothing", data.x.dtype)
     if is_concrete(factor) and factor < 0:
         raise ValueError(f"`smoothing` must not be negative, but got {factor}.")

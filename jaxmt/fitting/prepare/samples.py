@@ -1,7 +1,9 @@
 """The checked data of a fit, and where they lie."""
 
+import enum
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -20,6 +22,14 @@ MAX_SIZE = 16384
 """The largest size for a basis that has a fast Gram matrix."""
 
 
+@jax.tree_util.register_static
+class Prior(enum.Enum):
+    """When a fit takes a prior. The value is the `smoothing` that asks for it."""
+
+    WHERE_NEEDED = None
+    ALWAYS = "auto"
+
+
 class Samples(NamedTuple):
     """Checked data, with the points along the last axis. Small concrete arrays stay in NumPy.
 
@@ -30,8 +40,8 @@ class Samples(NamedTuple):
         smoothing: The weight of the penalty ‖f′‖², or None.
         graded: For each row of weights, whether they span too wide a range for an SVD. None if
             they are known not to.
-        ridge: For smoothing="auto", each row's weights for |coeffs|², followed by those for |f|²
-            at the `points_beyond` the data.
+        prior: When the fit takes a prior, or None for never.
+        ridge: Each row's weight of that prior, along a last axis of length 1, once it is chosen.
         background: The projector for a background, which is already out of y.
         noise: The standard deviation at a point of weight 1, if it is known.
         point_devices: Inside `shard_map`, the devices that hold other points.
@@ -43,6 +53,7 @@ class Samples(NamedTuple):
     weights: Array
     smoothing: Array | None = None
     graded: Array | None = None
+    prior: Prior | None = None
     ridge: Array | None = None
     background: Projector | None = None
     noise: Array | None = None
@@ -141,13 +152,6 @@ def nearby_origin(x: Array, is_used: Array, devices: Devices = ONE_DEVICE) -> Ar
     xp = namespace(x, is_used)
     low, high = _ends(x, is_used, devices)
     return xp.where(low <= high, xp.minimum(xp.maximum(low, 0), high), 0)
-
-
-def points_beyond(size: int) -> np.ndarray:
-    """Points outside the data, spaced like a basis's outer nodes. The data span [−1, 1]."""
-    count = size // 2 + 1
-    distances = count / (np.arange(count) + 0.5)
-    return np.concatenate([-distances, distances])
 
 
 def slowest_decay(basis: Basis) -> Array | float:

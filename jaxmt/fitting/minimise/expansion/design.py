@@ -15,10 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxmt.backend.loops import CHUNK_ENTRIES, cut, scan
-from jaxmt.fitting.prepare.samples import Samples, middle_and_radius, points_beyond
+from jaxmt.fitting.minimise.expansion import prior
+from jaxmt.fitting.prepare.samples import Samples
 from jaxmt.fitting.records import Observations
 from jaxmt.kernels import bands, factorisations
-from jaxmt.kernels.arrays import cast, epsilon, matmul, pad_to, squared
+from jaxmt.kernels.arrays import epsilon, matmul, pad_to, row_norms, squared, times
+from jaxmt.kernels.special import power_of_two_below
 
 Result = TypeVar("Result")
 
@@ -61,35 +63,27 @@ def by_row(
     return jax.vmap(one_less_axis, (data_axes, *[0] * len(rows)))(data, *rows)
 
 
-# These two are for a basis on the line. `jaxmt.tensor` registers those for several dimensions.
-
-
-@functools.singledispatch
-def columns_beyond(basis: Any, data: Samples) -> Array:
-    """The functions at the `points_beyond` the data."""
-    middle, radius = middle_and_radius(data)
-    return basis.functions(middle + radius * cast(points_beyond(basis.size), basis.dtype)).T
-
-
 @functools.singledispatch
 def derivative_columns(basis: Any) -> Array:
-    """The coefficients of the derivative of each function, which reaches beyond the span."""
+    """The coefficients of the derivative of each function, which reaches beyond the span.
+
+    `jaxmt.tensor` registers those of several dimensions.
+    """
     wide, padded = basis.resize(jnp.eye(basis.size, dtype=basis.dtype), basis.widened(1).size)
     return bands.apply(wide.derivative(1), padded)
 
 
-def _penalty(basis: Functions, data: Samples) -> Block | None:
+def penalty_block(basis: Functions, data: Samples) -> Block | None:
     """The columns for which Σ weights·|coeffs·matrix|² is the penalty, if there is one."""
     if data.ridge is not None:
-        identity = basis.in_form(jnp.eye(basis.size, dtype=basis.dtype))
-        matrix = jnp.hstack([identity, columns_beyond(basis, data)])
+        matrix = prior.columns(basis, data)
         weights = data.ridge
     elif data.smoothing is not None:
         matrix = derivative_columns(basis)
-        weights = jnp.full(matrix.shape[1], data.smoothing)
+        weights = data.smoothing
     else:
         return None
-    return Block(matrix, data.zeros(len(weights)), weights)
+    return Block(matrix, data.zeros(matrix.shape[1]), weights)
 
 
 def without_background(rows: Array, data: Samples) -> Array:
@@ -100,7 +94,7 @@ def without_background(rows: Array, data: Samples) -> Array:
 def weighted_design(basis: Functions, data: Samples) -> Array:
     """The whole weighted design matrix, of shape (size, points and terms of the penalty)."""
     matrix = without_background(basis.functions(data.x).T, data) * jnp.sqrt(data.weights)
-    penalty = _penalty(basis, data)
+    penalty = penalty_block(basis, data)
     if penalty is None:
         return matrix
     return jnp.concatenate([matrix, penalty.matrix * jnp.sqrt(penalty.weights)], 1)
@@ -158,7 +152,7 @@ def fold(
     else:
         own = _fold_points(step, jax.tree.map(jnp.zeros_like, start), basis, data)
         total = jax.tree.map(jnp.add, start, data.point_devices.sum(own))
-    penalty = _penalty(basis, data)
+    penalty = penalty_block(basis, data)
     return total if penalty is None else step(total, penalty)
 
 
@@ -174,7 +168,7 @@ class Compressed(NamedTuple):
     Attributes:
         triangle: R.
         y: Qᴴy, for each row.
-        rest: The squared norm of the part of each row that lies outside the span of Q.
+        rest: The norm of the part of each row that lies outside the span of Q.
     """
 
     triangle: Array
@@ -182,32 +176,42 @@ class Compressed(NamedTuple):
     rest: Array
 
 
-def _absorb(total: Compressed, matrix: Array, y: Array) -> Compressed:
-    """Update the factorisation with further weighted columns. y is padded with zeros to fit."""
+def _absorb(
+    total: Compressed, matrix: Array, y: Array, roots: Array, is_shared: bool
+) -> Compressed:
+    """Update the factorisation with further weighted columns, and with y·roots.
+
+    If there are more columns than y has, y is 0 at the others.
+    """
     size = len(matrix)
     batch = y.shape[:-1]
     rows = math.prod(batch)
     y = jnp.concatenate([total.y, pad_to(y, matrix.shape[1])], -1)
+    roots = jnp.append(jnp.ones(len(total.triangle), roots.dtype), pad_to(roots, matrix.shape[1]))
     matrix = jnp.hstack([total.triangle.T, matrix])
-    if jax.export.is_symbolic_dim(rows) or rows > size:
+    if is_shared or jax.export.is_symbolic_dim(rows) or rows > size:
         q, triangle = factorisations.qr(matrix.T)
-        rotated = matmul(y, q.conj())
-        rest = squared(y - matmul(rotated, q.T)).sum(-1)
-        return Compressed(triangle, rotated, total.rest + rest)
+        rotated = matmul(y, q.conj() * roots[:, None])  # which makes no copy of a large batch
+        unit = power_of_two_below(abs(rotated).max(-1))
+        outside = times(y * roots - matmul(rotated, q.T), 1 / unit[..., None])
+        rest = unit * jnp.sqrt(squared(outside).sum(-1))
+        return Compressed(triangle, rotated, jnp.hypot(total.rest, rest))
     # A few rows of data are factored along with the functions, which spares forming Q.
-    both = factorisations.triangle(jnp.vstack([matrix, y.reshape(rows, y.shape[-1])]).T)
+    both = factorisations.triangle(jnp.vstack([matrix, y.reshape(rows, y.shape[-1]) * roots]).T)
     rotated = both[:size, size:].T.reshape(*batch, size)
-    rest = squared(both[size:, size:]).sum(0).reshape(batch)
-    return Compressed(both[:size, :size], rotated, total.rest + rest)
+    rest = jnp.sqrt(squared(both[size:, size:]).sum(0)).reshape(batch)
+    return Compressed(both[:size, :size], rotated, jnp.hypot(total.rest, rest))
 
 
 def compress(
-    basis: Functions, data: Samples, arrange: Callable[[Array], Array] = lambda matrix: matrix
+    basis: Functions, data: Samples, arrange: Callable[[Array], Array] | None = None
 ) -> Compressed:
     """Factor the design matrix block by block.
 
-    `arrange` may reorder the functions of each block, and add columns at which y is 0.
+    `arrange` may reorder the functions of each block, and add columns at which y is 0. Without
+    it, the factors never depend on y, so a `vmap` over y shares them.
     """
+    is_shared = arrange is None
     # Rows of zeros make the triangle square from the start, where the first block would not.
     is_tall = not jax.export.is_symbolic_dim(data.x.shape[-1]) and data.x.shape[-1] >= basis.size
     zero_rows = 0 if is_tall and is_one_block(basis, data) else basis.size
@@ -219,12 +223,16 @@ def compress(
 
     def step(total: Compressed, block: Block) -> Compressed:
         root_weights = jnp.sqrt(block.weights)
-        return _absorb(total, arrange(block.matrix * root_weights), block.y * root_weights)
+        matrix = block.matrix * root_weights
+        matrix = matrix if arrange is None else arrange(matrix)
+        return _absorb(total, matrix, block.y, root_weights, is_shared)
 
     def merge(own: Compressed) -> Compressed:
         devices = data.point_devices
-        start = empty._replace(rest=devices.sum(own.rest))
-        return _absorb(start, devices.join(own.triangle, 0).T, devices.join(own.y, -1))
+        start = empty._replace(rest=row_norms(devices.join(own.rest[..., None], -1))[..., 0])
+        matrix = devices.join(own.triangle, 0).T
+        ones = jnp.ones(matrix.shape[1], basis.dtype)
+        return _absorb(start, matrix, devices.join(own.y, -1), ones, is_shared)
 
     return fold(step, empty, basis, data, merge)
 

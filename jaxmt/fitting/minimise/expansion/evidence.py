@@ -1,117 +1,145 @@
-"""`smoothing="auto"`: the penalty under which the data are most likely.
+"""The weight of the prior under which the data are most likely.
 
-This is the evidence framework of MacKay (1992), "Bayesian interpolation". The coefficients get a
-Gaussian prior with deviations s·exp(−q·round). One SVD for each q gives the marginal likelihood for
-every s, with the noise level at its own best value.
-
-That prior says little about x, so the function could still swing beyond the table, where the
-outer nodes weigh most. A second prior expects no more there than the tail of a line inside.
+This is the evidence framework of MacKay (1992), "Bayesian interpolation". One generalised SVD makes
+both the loss and the prior diagonal. The likelihood of each weight, for each row, then costs one
+sum over the coefficients, with the noise level at its own best value.
 """
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmt.fitting.minimise.expansion.design import Functions, by_row, compress
-from jaxmt.fitting.prepare.samples import Samples, middle_and_radius, points_beyond, slowest_decay
-from jaxmt.fitting.prepare.weights import eased, easing_factors
+from jaxmt.fitting.minimise.expansion.design import Compressed
+from jaxmt.fitting.prepare.samples import Samples
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import cast, epsilon, matmul, quotient, squared
+from jaxmt.kernels.arrays import cast, dot, epsilon, matmul, squared, times
+from jaxmt.kernels.small_matrices import diagonal
+from jaxmt.kernels.special import power_of_two_below
 
-_DECAYS = np.append(0, np.geomspace(1, 128, 15))
-"""The values of q times the number of rounds that are tried."""
+_MARGIN = 4
+"""A lighter weight is preferred unless −2·log likelihood is worse by more than this. A few points
+cannot tell noise from a signal, and are then interpolated."""
 
-_TAIL_COST = 2
-"""The slowest tail that a line could have costs as much as the noise at this many points."""
+
+class Pencil(NamedTuple):
+    """Axes in the space of coefficients, along which both the loss and the prior are diagonal.
+
+    Attributes:
+        axes: As rows.
+        on_data: Σ weights·|f|² for each of them.
+        unit: The weight of the prior at which that and the penalty add up to 1.
+    """
+
+    axes: Array
+    on_data: Array
+    unit: Array
+
+    @property
+    def on_prior(self) -> Array:
+        """The penalty for each axis, at the weight `unit`."""
+        return jnp.maximum(1 - self.on_data, 0)
+
+    def curvatures(self, weight: Array | float) -> Array:
+        """That of the loss along each axis, with the prior at this multiple of `unit`."""
+        return self.on_data + weight * self.on_prior
+
+    def coordinates(self, defect: Array, weight: Array | float) -> Array:
+        """The step along each axis that removes this residual of the normal equations."""
+        return dot(defect, self.axes.conj()) / self.curvatures(weight)
+
+
+class Lightest(NamedTuple):
+    """A fit under the lightest weight that the rounding of its pencil allows.
+
+    Attributes:
+        pencil: Its axes.
+        weight: That weight, as a multiple of the pencil's unit.
+        coordinates: Those of each row along the axes.
+        losses: That of each row, with its penalty.
+        unit: That of each row, in which those two are of order 1 at most.
+    """
+
+    pencil: Pencil
+    weight: float
+    coordinates: Array
+    losses: Array
+    unit: Array
+
+    def under(self, weight: Array) -> Array:
+        """The coefficients under another weight."""
+        shrinkage = self.pencil.curvatures(self.weight) / self.pencil.curvatures(weight)
+        return matmul(self.coordinates * shrinkage, self.pencil.axes) * self.unit
 
 
 class Choice(NamedTuple):
-    """`Samples.ridge` for each row, and −2·log likelihood. A lower score is better."""
+    """For each row, with a last axis of length 1: the weight, and −2·log of its likelihood."""
 
-    ridge: Array
+    weight: Array
     score: Array
 
 
-class _Trial(NamedTuple):
-    """The best prior for one q, with the variance of the noise under it."""
+def _unit(squared_sizes: Array) -> Array:
+    """A weight halfway between the useful extremes, for functions of these sizes on the data.
 
-    ridge: Array
-    variance: Array
-    score: Array
-
-
-def choose_ridge(basis: Functions, data: Samples) -> Choice:
-    """The best ridge of each row, and the sum of their scores. It has no derivatives."""
-    data = eased(data, easing_factors(data, basis.size))._replace(ridge=None)
-    ridge, scores = by_row(_choose, *lax.stop_gradient((basis, data)))
-    return Choice(ridge, scores.sum())
+    It stays constant as the arguments move a little, as the derivatives assume.
+    """
+    return epsilon(squared_sizes.dtype) * power_of_two_below(squared_sizes.mean())
 
 
-def _choose(basis: Functions, data: Samples) -> Choice:
-    eps = epsilon(basis.dtype)
-    weighted_sizes = abs(data.y * jnp.sqrt(data.weights))
-    peaks = data.point_devices.max(weighted_sizes.max(-1, keepdims=True, initial=0))
-    data = data._replace(y=data.y / jnp.where(peaks > 0, peaks, 1))
-    compressed = compress(basis, data)
-    matrix_unit = abs(compressed.triangle).max()
-    triangle = jnp.nan_to_num(compressed.triangle / matrix_unit)
+def from_triangle(problem: Compressed, prior: Array) -> Lightest:
+    """By a QR factorisation of both matrices together, and an SVD of the data's part of Q."""
+    size = len(prior)
+    unit = _unit(squared(problem.triangle).sum(0))
+    q, both = factorisations.qr(jnp.vstack([problem.triangle, prior.T * jnp.sqrt(unit)]))
+    left, cosines, right = factorisations.svd(q[:size])
+    pencil = Pencil(factorisations.solve_upper(both, right.conj()), cosines**2, unit)
 
-    points = data.point_devices.sum((data.weights > 0).sum())
+    weight = (32 * epsilon(unit.dtype)) ** 2
+    rest = problem.rest[..., None]
+    y_unit = power_of_two_below(jnp.maximum(abs(problem.y).max(-1, keepdims=True), rest))
+    y = matmul(times(problem.y, 1 / y_unit), left.conj())
+    curvatures = pencil.curvatures(weight)
+    losses = (rest / y_unit)[..., 0] ** 2 + matmul(
+        squared(y), weight * pencil.on_prior / curvatures
+    )
+    return Lightest(pencil, weight, y * (cosines / curvatures), losses, y_unit)
+
+
+def from_gram(gram: Array, prior: Array) -> tuple[Pencil, float]:
+    """The pencil and its lightest weight, from the normal equations. Those have half the digits."""
+    eps = epsilon(gram.dtype)
+    unit = _unit(diagonal(gram).real)
+    rounding = 32 * eps * abs(gram).sum(0).max()
+    on_data = gram + rounding * jnp.eye(len(gram), dtype=gram.dtype)
+    root = factorisations.inverse_cholesky(on_data + unit * dot(prior.conj(), prior))
+    values, vectors = factorisations.eigh(dot(matmul(root, on_data), root.conj()))
+    return Pencil(matmul(vectors.T, root.conj()), values.clip(0, 1), unit), 256 * eps
+
+
+def choose(fit: Lightest, data: Samples) -> Choice:
+    """The weight for each row, as a multiple of the pencil's unit."""
+    pencil = fit.pencil
+    eps = epsilon(pencil.unit.dtype)
+    points = data.point_devices.sum((data.weights > 0).sum(dtype=pencil.unit.dtype))
     if data.background is not None:
         points -= data.background.terms_per_part
-    # Ratios of the signal's variance to the noise's, about two to a decade, down to rounding.
-    ratio_count = 4 * round(-math.log10(eps)) + 32
-    ratios = cast(np.geomspace(1e-3, (64 * eps) ** -2, ratio_count), basis.dtype)
-    depths = cast(basis.rounds() / max(basis.rounds().max(), 1), basis.dtype)
 
-    def best_for(decay: Array) -> _Trial:
-        deviations = jnp.exp(-jnp.minimum(decay * depths, -math.log(eps)))
-        left, singular, _ = factorisations.svd(triangle * deviations)
-        largest = jnp.maximum(singular[0], eps)
-        # Along each singular vector, the data have the variance of the noise times 1 + signal.
-        signal = ratios[:, None] * (singular / largest) ** 2
-        squares = squared(matmul(compressed.y, left.conj()))
-        losses = matmul(squares, 1 / (1 + signal.T)) + compressed.rest[..., None] + eps**2
-        scores = points * jnp.log(losses) + jnp.log1p(signal).sum(-1)
-        best = scores.argmin(-1, keepdims=True)
-        variance = jnp.take_along_axis(losses, best, -1) / jnp.maximum(points, 1)
-        ridge = (largest / deviations) ** 2 / ratios[best]
-        return _Trial(ridge, variance, scores.min(-1, keepdims=True))
+    # The weights are a factor of 4 apart. At the last, the prior outweighs the data on every axis.
+    count = math.ceil(math.log(64 / eps / fit.weight, 4))
+    weights = cast(fit.weight * 4.0 ** np.arange(count), pencil.unit.dtype)[:, None]
+    curvatures = pencil.curvatures(weights)
+    shrinkage = pencil.curvatures(fit.weight) / curvatures
+    costs = (weights - fit.weight) * pencil.on_prior * shrinkage
+    losses = fit.losses[..., None] + dot(squared(fit.coordinates), costs)
 
-    trials = lax.map(best_for, cast(_DECAYS, basis.dtype))
-    best = trials.score.argmin(0, keepdims=True)
-    chosen = jax.tree.map(lambda values: jnp.take_along_axis(values, best, 0)[0], trials)
-
-    # A coefficient is as good as zero by this weight, and more would swamp the data in an SVD.
-    on_coeffs = jnp.minimum(chosen.ridge, 100 * squared(triangle).sum()) * matrix_unit**2
-    on_tails = weights_beyond(basis, data, chosen.variance)
-    return Choice(jnp.concatenate([on_coeffs, on_tails], -1), chosen.score[..., 0])
-
-
-def tail_costs(data: Samples, is_near_end: Array, variance: Array) -> Array:
-    """For each end of the data, the weight that holds f to the level of the points near it."""
-    devices = data.point_devices
-    heaviest = devices.max(data.weights.max(initial=0))
-    end_weights = quotient(jnp.where(is_near_end, data.weights, 0), heaviest)
-    y = jnp.where(data.weights > 0, data.y, 0) * heaviest**0.5
-    sums, totals = devices.sum((matmul(y, end_weights.T), end_weights.sum(-1)))
-    # The variance over the squared mean at each end. The mean is known only to twice its error.
-    ratios = quotient(totals**2 * variance, squared(sums) + 4 * totals * variance)
-    return _TAIL_COST * heaviest * ratios
-
-
-@functools.singledispatch
-def weights_beyond(basis: Any, data: Samples, variance: Array) -> Array:
-    """The weights of the `columns_beyond`. `jaxmt.tensor` registers those of several dimensions."""
-    middle, radius = middle_and_radius(data)
-    u = (data.x - middle) / radius
-    is_near_end = jnp.stack([u < -0.9, u > 0.9]) & jnp.isfinite(u)  # the outermost twentieths
-    beyond = cast(points_beyond(basis.size), basis.dtype)
-    growth = abs(beyond) ** (2 * slowest_decay(basis))
-    costs = tail_costs(data, is_near_end, variance)
-    return jnp.repeat(costs, len(beyond) // 2, -1) * growth / len(beyond)
+    # Along each axis, the data have the variance of the noise times curvature/penalty.
+    penalties = weights * jnp.maximum(pencil.on_prior, eps)
+    volumes = jnp.log1p(pencil.on_data / penalties).sum(-1)
+    scores = data.parts * (points * jnp.log(losses + eps**4) + volumes)
+    best = scores.min(-1, keepdims=True)
+    is_likely = ~(scores > best + _MARGIN)
+    score = best + 2 * data.parts * points * jnp.log(fit.unit)
+    return Choice(jnp.where(is_likely, weights[:, 0], jnp.inf).min(-1, keepdims=True), score)

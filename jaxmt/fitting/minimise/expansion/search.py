@@ -12,16 +12,16 @@ from jaxmt.backend.progress import finish, reporter
 from jaxmt.bases.basis import Basis
 from jaxmt.fitting.minimise import implicit
 from jaxmt.fitting.minimise.descent import Outcome, descend, stack
+from jaxmt.fitting.minimise.expansion import damped
 from jaxmt.fitting.minimise.expansion import variable_projection as projection
 from jaxmt.fitting.minimise.expansion.design import by_row, loss_of
-from jaxmt.fitting.minimise.expansion.evidence import choose_ridge
 from jaxmt.fitting.minimise.expansion.linearisation import linearise
 from jaxmt.fitting.minimise.expansion.solvers import solve
 from jaxmt.fitting.minimise.expansion.starts import starts, with_learnt
 from jaxmt.fitting.minimise.minimum import Minimum, reported_loss
 from jaxmt.fitting.minimise.optimisers import optimise
 from jaxmt.fitting.prepare.options import Options
-from jaxmt.fitting.prepare.samples import Samples, nearby_origin
+from jaxmt.fitting.prepare.samples import Prior, Samples, nearby_origin
 from jaxmt.fitting.prepare.scaling import Prepared
 from jaxmt.kernels.arrays import matmul
 
@@ -45,15 +45,15 @@ def _search(basis: Basis, data: Samples, options: Options) -> _Found:
         return _Found(optimise(problem, start, options.optimizer, options.steps, report), ridge)
 
     def with_new_ridge(start: Basis, _: Array) -> tuple[Basis, _Found]:
-        found = minimise_from(stack(start), choose_ridge(start, data).ridge)
+        found = minimise_from(stack(start), damped.solve(start.cast(start.dtype), data).ridge)
         return found.outcome.iterate, found
 
-    if data.ridge is None:
+    if data.prior is not Prior.ALWAYS:
         found = minimise_from(candidates, None)
     else:
         # Start where the data are most likely, and choose the ridge once more on arrival.
         scores = lax.map(
-            lambda start: choose_ridge(start.cast(start.dtype), data).score, candidates
+            lambda start: damped.solve(start.cast(start.dtype), data).score.sum(), candidates
         )
         likeliest = jax.tree.map(lambda leaf: leaf[jnp.nanargmin(scores)], candidates)
         _, both = scan(with_new_ridge, likeliest, jnp.zeros(2, bool))
@@ -111,8 +111,6 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
         outcome, ridge = _search_near_data(basis, scaled, options)
         scaled = scaled._replace(ridge=ridge)
         basis = _at_minimum(basis, scaled, options, outcome)
-    elif scaled.ridge is not None:
-        scaled = scaled._replace(ridge=choose_ridge(basis, scaled).ridge)
 
     # The last solve takes the given weights, as `least_squares` does, however wide their range.
     # But a background was projected out under the scaled weights, so then it must take those.
@@ -129,7 +127,11 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
 
     solve_rows = functools.partial(by_row, solve)
     keeps_coeffs = data.graded is None and projection.keeps_coeffs(basis, options.names, data)
-    if outcome is not None and keeps_coeffs:
+    if data.prior is not None and data.ridge is None:
+        coeffs, ridge, *_ = damped.solve(basis, data)
+        data = data._replace(ridge=ridge)
+        scaled = scaled._replace(ridge=ridge * (weight_unit / units.weight))
+    elif outcome is not None and keeps_coeffs:
         # Invalid data leave the search with an infinite loss.
         known = outcome.model.extra * jnp.where(jnp.isfinite(outcome.model.loss), units.y, jnp.nan)
         coeffs = implicit.already_known(solve_rows, known, basis, data)

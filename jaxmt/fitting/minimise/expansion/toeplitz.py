@@ -51,7 +51,7 @@ def or_else(result: Result, is_trusted: Array, stable: Callable[[], Result]) -> 
     def replaced() -> Result:
         return JAX.select(is_trusted, result, stable())
 
-    return lax.cond(any_in_batch(~is_trusted), replaced, lambda: result)
+    return lax.cond(any_in_batch(~is_trusted.all()), replaced, lambda: result)
 
 
 def solve(basis: FastGram, data: Samples) -> Attempt:

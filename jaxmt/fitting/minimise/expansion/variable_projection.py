@@ -24,7 +24,7 @@ from jaxmt.fitting.minimise.expansion.design import (
     without_background,
 )
 from jaxmt.fitting.prepare.options import Names, Options
-from jaxmt.fitting.prepare.samples import Samples
+from jaxmt.fitting.prepare.samples import Prior, Samples
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.arrays import matmul, pad_to, real_inner
 
@@ -52,7 +52,7 @@ def has_wider_derivatives(basis: Basis, names: Names) -> bool:
 
 def works_in_blocks(basis: Basis, names: Names, data: Samples) -> bool:
     """Whether the model is built from such series, and so needs no whole design matrix."""
-    return has_wider_derivatives(basis, names) and data.ridge is None
+    return has_wider_derivatives(basis, names) and data.prior is not Prior.ALWAYS
 
 
 def keeps_coeffs(basis: Basis, names: Names, data: Samples) -> bool:
@@ -133,7 +133,7 @@ def _from_triangle(basis: WiderSlopes, names: Names, data: Samples) -> Quadratic
     on_wider = own_first(jnp.stack([derivatives[name] for name in names]))[..., size:]
     jacobian = matmul(on_wider, triangle[size:, size:].T)
     projected = jnp.concatenate([y[None, ..., size:], jacobian])
-    return _from_projections(projected, rest.sum(), coeffs)
+    return _from_projections(projected, (rest**2).sum(), coeffs)
 
 
 def _from_design(basis: Basis, names: Names, data: Samples) -> QuadraticModel:

@@ -47,6 +47,15 @@ class ChosenLines:
         return math.sqrt(self.found.losses.sum() / max(squares, 1e-300))
 
     @property
+    def residual(self) -> np.ndarray:
+        """In scaled units and with no weights, of shape (rows, points). No weight may be 0."""
+        rows = self.found.residual / self.table.root_weights[:, None]
+        if self.side:
+            real, imag = np.split(rows, 2, -1)
+            rows = real + 1j * self.side * imag
+        return self._as_rows_of_y(rows).reshape(-1, len(self.table.x))
+
+    @property
     def all_poles(self) -> Poles:
         """The poles with their mirror images."""
         return self._with_images(self.found.poles)
