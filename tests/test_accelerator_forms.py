@@ -158,7 +158,9 @@ def test_the_largest_dense_power_stays_in_single_precision(tpu, single, alpha, s
 )
 def test_a_schedule_takes_the_same_steps_and_wastes_few(tpu, times):
     times, dt = np.asarray(times, float), 0.01
-    plan = stepping.schedule(times, dt)
+    plans = []
+    jax.eval_shape(lambda: plans.append(stepping.schedule(times, dt)))  # as under `jit`
+    (plan,) = plans
     outputs = np.arange(len(times) - 1) if plan.outputs is None else plan.outputs
     counts = np.maximum(np.ceil(np.diff(times) / dt - 1e-9), 1).astype(int)
     close(plan.times[1:][outputs], times[1:], 0)

@@ -51,4 +51,5 @@ def _is_rounding(basis: Basis, sizes: Array) -> Array:
     last = largest((sizes > floor) * ranks)
     # A slow decay is no plateau: its many small terms add up, as at a kink.
     is_steep = largest(sizes * (4 * ranks + 4 > last)) > _STEEP * floor
-    return (ranks > last) & (level <= _HIGHEST * rounding) & is_steep
+    # A little of the plateau stays. It shows that the series has converged, and was not padded.
+    return (ranks > 1.2 * last + 3) & (level <= _HIGHEST * rounding) & is_steep

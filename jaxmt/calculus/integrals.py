@@ -164,8 +164,13 @@ class _Sums(NamedTuple):
 def _sums(basis: Basis, terms: Array) -> _Sums:
     rounds = basis.rounds().astype(np.int32)
     last = jnp.where(terms != 0, rounds, 0).max(-1, keepdims=True)
-    outer = jnp.where(2 * rounds > last, abs(terms), 0).sum(-1)
-    return _Sums(abs(terms).sum(-1), outer, last[..., 0] < 2)
+    whole = abs(terms).sum(-1)
+    # Zeros after a term of rounding size are no padding: they too show that the series has ended.
+    final = jnp.where(rounds == last, abs(terms), 0).sum(-1)
+    has_ended = final < 100 * epsilon(terms.dtype) * whole
+    reach = jnp.where(has_ended[..., None], rounds.max(), last)
+    outer = jnp.where(2 * rounds > reach, abs(terms), 0).sum(-1)
+    return _Sums(whole, outer, last[..., 0] < 2)
 
 
 def _thresholds(basis: Basis, terms: Array, lag: Array) -> tuple[Array, Array]:

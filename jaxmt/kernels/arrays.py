@@ -110,15 +110,26 @@ def in_numpy(tree: Any, dtype: DTypeLike = float) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, kinds.get(a.dtype.kind)), arrays)
 
 
+def vanishes(values: Any) -> Any:
+    """Where a number is 0, or so small that its inverse may overflow.
+
+    A CPU flushes such subnormal numbers to 0, but a GPU does not.
+    """
+    if not jnp.issubdtype(values.dtype, jnp.inexact):
+        return values == 0
+    return abs(values) < np.finfo(values.dtype).tiny
+
+
 def quotient(a: AnyArray | float, b: AnyArray) -> Any:
-    """a/b, or 0 where b is 0. Nothing is divided by 0, which `checkify` would report."""
+    """a/b, or 0 where b vanishes. Nothing is divided by 0, which `checkify` would report."""
     xp = namespace(a, b)
-    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+    is_zero = vanishes(xp.asarray(b))
+    return xp.where(is_zero, 0, a / xp.where(is_zero, 1, b))
 
 
 def inverse_or_one(sizes: Array) -> Array:
     """The factors that bring these sizes to 1. A size of 0 gets the factor 1."""
-    return 1 / jnp.where(sizes > 0, sizes, 1)
+    return 1 / jnp.where(sizes >= np.finfo(sizes.dtype).tiny, sizes, 1)
 
 
 def row_norms(matrix: Array) -> Array:
@@ -141,11 +152,11 @@ def squared(values: Array) -> Array:
 def norm_fraction(values: Array, marked: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """The norm of the marked entries along `axis` over that of all, or 0 if they are 0."""
     peak = abs(lax.stop_gradient(values)).max(axis, keepdims=True)
-    energy = squared(values / jnp.where(peak == 0, 1, peak))
+    energy = squared(values / jnp.where(vanishes(peak), 1, peak))
     part = (energy * marked).sum(axis)
     total = energy.sum(axis)
     # The inner selections keep √0 and 0/0 out of the gradient.
-    none = part == 0
+    none = vanishes(part)
     return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, part) / jnp.where(none, 1, total)))
 
 

@@ -62,5 +62,5 @@ def check(bases: Bases, coeffs: Array, data: Observations) -> None:
     if fraction > SMALL_FRACTION:
         warn(
             f"The fit has {fraction:.2g} times as much of its norm off the data as on them, so it "
-            'is a guess there. Pass `smoothing="auto"`, or use smaller sizes or a narrower λ.'
+            "is a guess there. Leave `smoothing` out, and use bases that resolve the data."
         )

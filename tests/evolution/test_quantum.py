@@ -96,7 +96,7 @@ def test_gradient_and_its_memory_for_any_number_of_steps():
         ({"dt": -1}, "`dt` must be positive"),
         ({"eps": 0}, "`eps` must be positive"),
         ({"potential": lambda t, x: 1j * x}, "keep the norm"),
-        ({"potential": lambda t, x: jnp.cosh(9 * x)}, "`potential` is inf at x"),
+        ({"potential": lambda t, x: -jnp.cosh(9 * x)}, "`potential` is -inf at x"),
         ({"potential": np.ones(256)}, "must be a function"),
     ],
 )

@@ -20,8 +20,8 @@ def hilbert_error(basis, coeffs):
 
 
 def test_without_it_a_wild_result_is_reported():
-    with pytest.warns(jaxmt.AccuracyWarning, match='off the data.*smoothing="auto"'):
-        jaxmt.least_squares(BASIS, X, CLEAN + 1e-3 * NOISE)
+    with pytest.warns(jaxmt.AccuracyWarning, match="off the data.*`smoothing`"):
+        jaxmt.least_squares(BASIS, X, CLEAN + 1e-3 * NOISE, smoothing=0)
 
 
 @pytest.mark.parametrize("double", [variant(True), False])

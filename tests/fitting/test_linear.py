@@ -28,7 +28,7 @@ def test_equals_numpy_also_when_underdetermined(x, rng):
     y, weights = random(rng, (len(x), 2)), rng.uniform(0.5, 2, len(x))
     root = np.sqrt(weights)[:, None]
     exact = np.linalg.lstsq(design(x) * root, y * root, rcond=1e-12)[0]
-    close(jaxmt.least_squares(BASIS, x, y, weights=weights, axis=0), exact, 1e-12)
+    close(jaxmt.least_squares(BASIS, x, y, weights=weights, smoothing=0, axis=0), exact, 1e-12)
 
 
 @of_noise

@@ -96,8 +96,8 @@ def warn_if_off_data(
     if fraction > (_FOR_A_MODEL if has_few_modes(basis) else SMALL_FRACTION):
         warn(
             f"The fit has {fraction:.2g} times as much weight off the data as on them, so its "
-            'integral and its Hilbert transform are a guess. Pass `smoothing="auto"` with a basis '
-            "that resolves the data, or a `background`, or let `from_samples` choose."
+            "integral and its Hilbert transform are a guess. Leave `smoothing` out and use a basis "
+            "that resolves the data, or pass a `background`, or let `from_samples` choose."
         )
 
 
