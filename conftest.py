@@ -54,6 +54,13 @@ def single():
         yield
 
 
+@pytest.fixture
+def no_leaks():
+    """JAX raises an error if a tracer outlives its transformation."""
+    with jax.checking_leaks():
+        yield
+
+
 @pytest.fixture(params=["gpu", "tpu"])
 def accelerator(request):
     """The forms that each accelerator takes, run on this device."""

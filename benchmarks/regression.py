@@ -7,7 +7,7 @@ import numpy as np
 import scipy.interpolate
 
 import jaxmt
-from benchmarks.harness import compare, compare_header, compiled, race, rng
+from benchmarks.harness import compare, compare_header, compiled, header, race, rng, row
 
 SIZE, POINTS = 256, 10**5
 
@@ -26,10 +26,34 @@ def spline(x, y):
     return lambda: scipy.interpolate.make_lsq_spline(x, y, knots, method="norm-eq").c
 
 
+def plain(basis, x, y):
+    return jaxmt.least_squares(basis, x, y, smoothing=0)
+
+
+@jax.enable_x64(False)
+def damping():
+    """The default `smoothing` on [−5, 5] with 1% of noise: its time, and the error of an area."""
+    header("size", "points", "rows", "ms", "over `smoothing=0` (≤ 2)", "worst area", "with 0")
+    for size, points, rows in [
+        (32, 200, 1),
+        (64, 200, 256),
+        (32, 1000, 16384),
+        (256, 10**5, 1),
+        (1024, 10**5, 1),
+    ]:
+        basis, x = jaxmt.MalmquistTakenaka(size, 2j, real=True), np.linspace(-5, 5, points)
+        y = np.exp(-x * x) + 0.01 * rng.normal(size=(rows, points))
+        jobs = [compiled(solve, basis, x, y) for solve in (jaxmt.least_squares, plain)]
+        ours, theirs = race(*jobs, rounds=9)
+        areas = [np.asarray(jax.jit(jaxmt.integrate)(basis, job())) for job in jobs]
+        errors = [float(abs(area / np.sqrt(np.pi) - 1).max()) for area in areas]
+        row(size, points, rows, ours * 1e3, ours / theirs, *errors)
+
+
 def large(name, x, noise, dtype):
     basis, x = jaxmt.MalmquistTakenaka(SIZE, 2j, real=True), np.sort(x).astype(dtype)
     y = (np.exp(-x * x) + 1 / (1 + (x - 1) ** 2) + noise * rng.normal(size=POINTS)).astype(dtype)
-    ours = compiled(jaxmt.least_squares, basis, x, y)
+    ours = compiled(plain, basis, x, y)
     peers = [compiled(jaxmt.evaluate, basis, ours(), x)] + [spline(x, y)] * (dtype == np.float64)
     times = race(ours, *peers, rounds=5)
     compare(f"{name}, {x.dtype}, over `evaluate`", *times[:2], 40)
@@ -49,6 +73,8 @@ def penalised():
 
 
 def main():
+    damping()
+    print()
     compare_header("peer")
     penalised()
     for dtype in (np.float32, np.float64):

@@ -50,6 +50,14 @@ def fractional_loss():
     return jax.grad(loss, (0, 1, 2)), MT(64, 2j, real=True), *data
 
 
+def expand_rows(basis, widths):
+    return jaxmt.expand(basis, lambda x: jnp.exp(-((x / widths[:, None]) ** 2)))
+
+
+def times_tanh(basis, coeffs):
+    return jaxmt.pointwise(basis, lambda x, u: jnp.tanh(x) * u, coeffs)
+
+
 def with_data(job):
     """One of the jobs that the accelerators' compilers are given, with numbers for its shapes."""
 
@@ -68,6 +76,8 @@ COMPILED["16 steps of `schrodinger`"] = lambda: jobs.schrodinger(16)
 JOBS = {
     **{name: functools.partial(with_data, job) for name, job in COMPILED.items()},
     "a loss with a learned fractional order": fractional_loss,
+    "expand, 4096 rows": lambda: (expand_rows, MT(256, 3j, real=True), np.linspace(0.5, 2, 4096)),
+    "pointwise with a factor": lambda: with_data(lambda: jobs.at_size_128(times_tanh)),
     "fit, size 2": lambda: one_fit(2, 256),
     "fit, size 32": lambda: one_fit(32, 256),
     "fit, size 64, 10⁵ points": lambda: one_fit(64, 10**5),

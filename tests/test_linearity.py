@@ -10,6 +10,8 @@ from oracles import close, gaussian, random
 
 import jaxmt
 
+pytestmark = pytest.mark.usefixtures("no_leaks")
+
 X, MANY = np.linspace(-6, 7, 40), np.tan(np.linspace(-1.57, 1.57, 8192))
 BASES = {
     "MT": jaxmt.MalmquistTakenaka(12, 0.1 + 2j, real=True),
@@ -46,6 +48,7 @@ LINEAR = {
     "solve second": lambda b, c: jaxmt.differentiation_matrix(b, 2).shift(-2.0).solve(c),
     "multiply": lambda b, c: jaxmt.multiply(b, np.ones(b.size), c),
     "pointwise": lambda b, c: jaxmt.pointwise(b, lambda x, u: jnp.tanh(x) * u, c),
+    "growing factor": lambda b, c: jaxmt.pointwise(b, lambda x, u: x * x * u, c),
     "integrate": jaxmt.integrate,
     "with limits": lambda b, c: jaxmt.integrate(b, c, -1.0, X),
     "with traced limits": lambda b, c: jax.jit(jaxmt.integrate)(b, c, -1.0, X),
@@ -61,18 +64,22 @@ LINEAR = {
         b, 1j * spread(c, len(jaxmt.frequencies(b)))
     ),
     "evolve": lambda b, c: jaxmt.evolve(b, c, [0, 1], symbol=lambda xi: 1j * xi),
+    "schrodinger": lambda b, c: jaxmt.schrodinger(
+        b, c, [0, 0.2], potential=lambda t, x: jnp.exp(-x * x), dt=0.1
+    ),
     "amplitudes": lambda b, c: jaxmt.amplitudes(*first_round(b, c)),
-    "least_squares": fitted(4, X),
+    "least_squares": fitted(4, X, smoothing=0),
+    "determined": fitted(4, X),
     "smoothed": fitted(4, X, smoothing=0.1, weights=np.exp(X / 9)),
     "pinned": fitted(4, X, weights=np.where(X[9] == X, 1e20, 1)),
-    "large": fitted(96, MANY),
+    "large": fitted(96, MANY, smoothing=0),
     "large and smoothed": fitted(96, MANY / 200, smoothing=0.1),
 }
 NOT_FOR = {
     "MT": (),
     "complex": ("amplitudes",),
     "poles": ("fractional", "large", "convolve"),
-    "FL": ("multiply", "amplitudes", "large"),
+    "FL": ("multiply", "amplitudes", "large", "schrodinger"),
     "Hermite": (
         "by fft",
         "multiply",

@@ -24,7 +24,7 @@ import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
 
 # These small bases do not resolve their data or their products, and rightly say so.
-pytestmark = pytest.mark.filterwarnings(
+of_small_bases = pytest.mark.filterwarnings(
     "ignore:The fit has",
     "ignore:`multiply` loses",
     "ignore:The result of `apply_symbol`",
@@ -32,6 +32,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:.*`quantile`",
     "ignore:`integrate` cannot",
 )
+pytestmark = [of_small_bases, pytest.mark.usefixtures("no_leaks")]
 
 
 def with_gradient(job):

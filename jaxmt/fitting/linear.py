@@ -54,9 +54,9 @@ def least_squares(
         weights: Not negative, of the shape of `x` or of `y`. A point of weight 0 is
             ignored, even if it is NaN. They may span any range, so a huge one pins a point.
         smoothing: None, "auto" or a number that is not negative. "auto" takes the prior even if
-            the points determine the basis, which removes some noise. Derivatives hold its weight
-            fixed. With a number, the result is linear in `y`. At 0, it has about the smallest
-            ‖f‖ of all the best fits.
+            the points determine the basis, and also chooses how smooth it is. Derivatives hold
+            those choices fixed. With a number, the result is linear in `y`. At 0, it has about the
+            smallest ‖f‖ of all the best fits.
         axis: The axis of `y` that holds the points.
 
     Returns:

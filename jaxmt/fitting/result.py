@@ -30,7 +30,7 @@ class Fit(FitRecord[AnyBasis]):
     Attributes:
         basis: The basis with its learnt leaves.
         coeffs: The least-squares coefficients in that basis.
-        loss: Σ weights·|residual|² and any penalty, over all rows.
+        loss: Σ weights·|residual|² and any penalty that was asked for, over all rows.
         converged: Whether this is a local minimum that explains more than noise or a constant
             would. At a minimum, a Gauss–Newton step would lower the loss by less than a
             millionth, or by no more than rounding can. No learnt line may be a spike that

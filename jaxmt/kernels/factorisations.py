@@ -95,10 +95,9 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
         return lax.cond(has_failed, lambda: by(lax.linalg.SvdAlgorithm.QR, matrix), lambda: fast)
 
     unit = _unit(matrix)
-    scaled = times(matrix, 1 / unit)
     plainly = functools.partial(by, None)
     on_cpu = surely if min(matrix.shape) > _UNDIVIDED else plainly
-    left, singular, right = lax.platform_dependent(scaled, cpu=on_cpu, default=plainly)
+    left, singular, right = platforms.branch(on_cpu, plainly, times(matrix, 1 / unit))
     return left, singular * unit, right
 
 
@@ -160,24 +159,19 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return q, r
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin U, S or NaN, and Vᴴ."""
-    left, singular, right = _guarded(_svd, matrix, 1)
-    return left, singular, right
+def svd(square: Array) -> tuple[Array, Array, Array]:
+    """U, S or NaN, and Vᴴ, good enough on every device to tell a small value from rounding."""
 
-
-def principal_axes(square: Array) -> tuple[Array, Array]:
-    """S and Vᴴ of `svd`, good enough on every device to tell a small value from rounding."""
-
-    def polished(singular: Array, right: Array) -> tuple[Array, Array]:
+    def polished(left: Array, singular: Array, right: Array) -> tuple[Array, Array, Array]:
         # A TPU's SVD stops at 1e-6 of the Frobenius norm, so its small vectors hold that much of
         # the large ones. One step of the QR iteration takes those parts out.
-        rotated = triangle(matmul(square, right.conj().T))
+        left, rotated = qr(matmul(square, right.conj().T))
         turn, lower = qr(rotated.conj().T)
-        return abs(jnp.diagonal(lower)) + 0 * singular, matmul(turn.conj().T, right)
+        values = jnp.diagonal(lower).real
+        left = times(left, jnp.where(values < 0, -1, jnp.ones_like(values)))
+        return left, abs(values) + 0 * singular, matmul(turn.conj().T, right)
 
-    _, singular, right = svd(square)
-    return platforms.branch(lambda *same: same, polished, singular, right)
+    return platforms.branch(lambda *same: same, polished, *_guarded(_svd, square, 1))
 
 
 def _on_rows(solve: Callable[[Array, Array], Array], factor: Array, rows: Array) -> Array:

@@ -106,7 +106,7 @@ def test_it_imports_without_the_old_table_of_batching_rules():
             .real
         ),
         lambda b, x: (
-            jaxmt.evolve(jaxmt.FourierLaguerre(4, x[0]), x[:4], [0, 1], symbol=abs, dt=1).real
+            jaxmt.evolve(jaxmt.MalmquistTakenaka(4, delta=x[0]), x[:4], [0, 1], symbol=abs).real
         ),
     ],
     ids=["least_squares", "fit", "solve", "evolve"],

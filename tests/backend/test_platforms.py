@@ -13,7 +13,7 @@ from oracles import close, largest_tensor
 
 import jaxmt
 from benchmarks.accelerators.jobs import JOBS, STEPPERS, array, screened_poisson
-from jaxmt.backend import platforms
+from jaxmt.backend import constants, deferred, platforms
 
 pytestmark = pytest.mark.usefixtures("own_forms", "single")
 every_accelerator = pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -95,3 +95,33 @@ def test_taylor_mode_passes_through_the_maps_that_it_always_has():
     ]:
         _, (slope,) = jet(function, (c,), ([2 * c],))
         close(slope, 2 * function(c), 1e-5)
+
+
+def test_a_table_is_computed_on_the_default_device():
+    def table(_):
+        used.extend(jnp.zeros(1).devices())
+        return np.zeros(1)
+
+    used, device = [], jax.devices("cpu")[1]
+    with jax.default_device(device):
+        jax.jit(lambda: constants.precomputed(table, (), 1))()
+    assert used == [device]
+
+
+def test_an_eager_kernel_is_that_of_the_device_that_runs_it():
+    """Only a machine with an accelerator has two platforms to tell apart."""
+
+    def record(_, rows, context):
+        seen.append(context.platform)
+        return rows
+
+    cpu = jax.devices("cpu")[0]
+    for default, rows, expected in [
+        (None, jnp.ones(2), jax.default_backend()),
+        (cpu, jnp.ones(2), "cpu"),
+        (None, jax.device_put(jnp.ones(2), cpu), "cpu"),
+    ]:
+        seen = []
+        with jax.default_device(default):
+            deferred.same_shape(record, (), rows)
+        assert seen == [expected]

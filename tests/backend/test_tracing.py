@@ -1,6 +1,7 @@
 """A user's function is never stale, never kept, and not compiled again without cause."""
 
 import gc
+import warnings
 import weakref
 
 import jax
@@ -109,3 +110,28 @@ def test_a_rule_that_changes_is_never_stale(kind, traces):
     for slope in (1.0, 1.0, 0.5):
         close(jax.grad(end)(1.0, slope), np.exp(slope), 1e-8)
     assert len(traces) == 2
+
+
+SOLVERS = {
+    "evolve": lambda rates: by_evolve(lambda t, y: rates * y),
+    "schrodinger": lambda rates: jaxmt.schrodinger(
+        BASIS, START, [0, 1], potential=lambda t, x: rates + 0 * x, dt=0.5
+    )[-1, 0],
+    "solve": lambda rates: jaxmt.solve(
+        BASIS, lambda x, u: u - rates.sum() / (1 + x * x), order=0
+    ).coeffs[0],
+}
+
+
+@pytest.mark.slow_except("evolve")
+@pytest.mark.parametrize("name", SOLVERS)
+def test_no_program_keeps_an_array_or_a_tracer_of_the_closure(name):
+    rates = jnp.array([0.3, 0.3])
+    with warnings.catch_warnings(action="ignore", category=jaxmt.AccuracyWarning):  # at size 2
+        expected = SOLVERS[name](rates)
+    with jax.checking_leaks():
+        close(jax.jit(jax.vmap(SOLVERS[name]))(rates[None]), expected, 1e-12)
+    alive = weakref.ref(rates)
+    del rates
+    gc.collect()
+    assert alive() is None

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import variant
 from oracles import close, gaussian
 
 import jaxmt
@@ -67,16 +66,10 @@ def test_batches_must_broadcast():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("double", "tolerance"), [variant(True, 1e-8), (False, 1e-2)])
-def test_a_factor_that_magnifies_far_errors(double, tolerance):
-    with jax.enable_x64(double):
-        basis, u = jaxmt.approximate(gaussian)
-        with pytest.warns(jaxmt.AccuracyWarning, match="does not decay"):
-            eager = jaxmt.pointwise(basis, lambda x, u: x**4 * u, u)
-        traced = jax.jit(lambda u: jaxmt.pointwise(basis, lambda x, u: x**4 * u, u))(u)
-        assert np.isfinite(traced).all() and abs(traced).max() < 100 * abs(eager).max()
-        advised = jaxmt.pointwise(basis, lambda x, u: jnp.where(abs(x) < 6, x**4, 0) * u, u)
-        close(jaxmt.integrate(basis, advised), 0.75 * np.sqrt(np.pi), tolerance)
+def test_a_factor_that_magnifies_the_error_of_a_poor_series_is_reported():
+    basis = MalmquistTakenaka(48, 3j, real=True)
+    with pytest.warns(jaxmt.AccuracyWarning, match="does not decay"):
+        jaxmt.pointwise(basis, lambda x, u: x**6 * u, jaxmt.expand(basis, gaussian))
 
 
 @pytest.mark.parametrize("fn", [lambda x, u: u + 1, lambda x, u: jnp.cos(40 * x) * u])

@@ -149,7 +149,7 @@ def test_fractional_laplacian_does_not_depend_on_spare_modes(alpha, s, single):
 @pytest.mark.slow
 def test_fractional_laplacian_says_when_it_magnifies_rounding(single):
     basis = FourierLaguerre(4096, 8, 1j, real=True)
-    coeffs = jaxmt.expand(basis, lambda x: ((2 - 1j * x) ** -5).real)
+    coeffs = jaxmt.analyze(basis, ((2 - 1j * jaxmt.nodes(basis)) ** -5).real)  # with its rounding
     with pytest.warns(jaxmt.AccuracyWarning, match="magnifies the rounding"):
         eager = jaxmt.fractional_laplacian(basis, coeffs, -2)[1]
     close(jax.jit(jaxmt.fractional_laplacian)(basis, coeffs, -2)[1], eager, 1e-5 * abs(eager).max())

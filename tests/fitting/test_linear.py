@@ -57,7 +57,7 @@ def test_weight_zero_ignores_nan_in_each_row(rng):
     ]
     x[0] = y[0, 0] = y[1, 8] = np.nan
     weights[:, 0] = weights[1, 8] = 0
-    close(jaxmt.least_squares(BASIS, x, y, weights=weights), exact, 1e-11)
+    close(jaxmt.least_squares(BASIS, x, y, weights=weights, smoothing=0), exact, 1e-11)
     grads = jax.grad(lambda *a: abs(jaxmt.least_squares(*a[:3], weights=a[3])).sum(), (0, 1, 2, 3))
     chex.assert_tree_all_finite(grads(BASIS, x, y, weights))
 

@@ -76,7 +76,7 @@ def test_what_cannot_be_trusted_goes_to_the_factorisation(rng):
     x = 0.3 + 2 * np.tan(np.pi * u)
     y = signal(x) + 0.01 * rng.normal(size=x.shape)
     assert [fast(REAL, *row, np.ones(POINTS))[1] for row in zip(x, y, strict=True)] == [True, False]
-    results = jax.jit(jax.vmap(jaxmt.least_squares, (None, 0, 0)))(REAL, x, y)
+    results = jax.jit(jax.vmap(lambda x, y: jaxmt.least_squares(REAL, x, y, smoothing=0)))(x, y)
     for coeffs, *row in zip(results, x, y, strict=True):
         matrix = design(REAL, row[0])
         exact = np.linalg.lstsq(matrix, row[1])[0]
@@ -122,7 +122,7 @@ def test_gradients(whole, noise, step, tolerance, rng):
     def along(h):
         basis, points = REAL.replace(lam=REAL.lam + (1 + 1j) * h), x + h * shifts / 10
         y = (1 + h) * (jnp.exp(-(points**2)) + errors)
-        coeffs = jaxmt.least_squares(basis, points, y, weights=1 + h * shifts)
+        coeffs = jaxmt.least_squares(basis, points, y, weights=1 + h * shifts, smoothing=0)
         if noise:  # off the data too
             return jnp.log((coeffs**2).sum())
         return jaxmt.evaluate(basis, coeffs, 0.5)
@@ -170,9 +170,11 @@ def test_the_models_of_fit_equal_automatic_differentiation(basis, rng):
 @pytest.mark.slow
 def test_sizes_beyond_the_factorisation(rng):
     basis, x = REAL.replace(size=4200), 2 * rng.standard_cauchy(10**5)
-    close(jaxmt.least_squares(basis, x, signal(x)), jaxmt.expand(basis, signal), 1e-11)
+    close(jaxmt.least_squares(basis, x, signal(x), smoothing=0), jaxmt.expand(basis, signal), 1e-11)
     x = rng.uniform(-5, 5, 10**5)
-    close(jaxmt.evaluate(basis, jaxmt.least_squares(basis, x, signal(x)), x), signal(x), 1e-7)
+    for smoothing in (0, None):
+        coeffs = jaxmt.least_squares(basis, x, signal(x), smoothing=smoothing)
+        close(jaxmt.evaluate(basis, coeffs, x), signal(x), 1e-7)
 
 
 @pytest.mark.slow

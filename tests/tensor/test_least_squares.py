@@ -52,7 +52,7 @@ def spot(x, y):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, variant(True)])
-def test_noisy_data_with_a_hole_need_auto(double, rng):
+def test_noisy_data_with_a_hole_need_a_prior(double, rng):
     x, y = rng.uniform(-8, 8, (2, 1500))
     is_kept = np.hypot(x - 2, y) > 1
     points = x[is_kept], y[is_kept]
@@ -60,7 +60,7 @@ def test_noisy_data_with_a_hole_need_auto(double, rng):
     with jax.enable_x64(double):
         bases = plane(16, 2.5j)
         with pytest.warns(AccuracyWarning, match="off the data"):
-            jaxmt.least_squares(bases, points, data)
+            jaxmt.least_squares(bases, points, data, smoothing=0)
         coeffs = jaxmt.least_squares(bases, points, data, smoothing="auto")
         for reach in (1, 3):  # within the data, and far beyond them
             errors = jaxmt.evaluate(bases, coeffs, (reach * X, reach * Y)) - spot(

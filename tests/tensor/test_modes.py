@@ -22,7 +22,10 @@ import jaxmt
 from jaxmt import FourierLaguerre, Hermite, MalmquistTakenaka
 
 # These small bases do not resolve their random fields, and rightly say so.
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmt.AccuracyWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmt.AccuracyWarning"),
+    pytest.mark.usefixtures("no_leaks"),
+]
 
 SOLVERS = {"eigenstates", "solve", "least_squares", "auto"}
 LINEAR = {"analyze", "synthesize", "scattered", "grid", "differentiate", "integrate", "resize"}

@@ -41,7 +41,7 @@ class Samples(NamedTuple):
         graded: For each row of weights, whether they span too wide a range for an SVD. None if
             they are known not to.
         prior: When the fit takes a prior, or None for never.
-        ridge: Each row's weight of that prior, along a last axis of length 1, once it is chosen.
+        ridge: Each row's weight for each column of that prior, once they are chosen.
         background: The projector for a background, which is already out of y.
         noise: The standard deviation at a point of weight 1, if it is known.
         point_devices: Inside `shard_map`, the devices that hold other points.

@@ -176,7 +176,7 @@ def test_an_offset_on_a_causal_response(rng):
 def test_weight_at_the_outer_nodes(rng):
     x = np.linspace(-25, 25, 1200)
     with pytest.warns(AccuracyWarning, match="off the data"):
-        jaxmt.least_squares(MT, x, gaussian(x) + 1e-3 * rng.normal(size=1200))
+        jaxmt.least_squares(MT, x, gaussian(x) + 1e-3 * rng.normal(size=1200), smoothing=0)
     x = np.linspace(-12, 12, 1200)
     y = gaussian(x - np.c_[[8, -8, 5, 0]]) + np.c_[[1e-3, 1e-2, 1e-3, 1e-3]] * rng.normal(size=1200)
     close(jaxmt.integrate(MT, jaxmt.least_squares(MT, x, y, smoothing="auto")), np.pi**0.5, 0.03)

@@ -31,7 +31,8 @@ from jaxmt.fitting.minimise.expansion.refinement import Attempt
 from jaxmt.fitting.prepare.samples import Prior, Samples
 from jaxmt.fitting.prepare.weights import eased, easing_factors
 from jaxmt.kernels import factorisations
-from jaxmt.kernels.arrays import dot, matmul, quotient, squared, times
+from jaxmt.kernels.array_backends import JAX
+from jaxmt.kernels.arrays import dot, epsilon, matmul, squared, times
 from jaxmt.kernels.small_matrices import diagonal
 from jaxmt.kernels.special import power_of_two_below
 
@@ -41,11 +42,11 @@ for its norm. Noise is then magnified at most tenfold."""
 
 
 class Damped(NamedTuple):
-    """A solution. Each number of a row has a last axis of length 1.
+    """A solution. A single number of a row has a last axis of length 1.
 
     Attributes:
         coeffs: With the derivatives that they have at a fixed `ridge`.
-        ridge: The weight of the prior, as in `Samples`.
+        ridge: The weights of the prior, as in `Samples`.
         score: −2·log likelihood, up to a constant that is the same in every basis.
         is_plain: Whether plain least squares serves the row better.
     """
@@ -69,7 +70,10 @@ def _solve(basis: Functions, data: Samples) -> Damped:
     weight_unit = _unit(data, scaled.weights)
     scaled = scaled._replace(weights=scaled.weights / weight_unit)
     is_determined = jnp.array(False) if always else _is_determined(basis, scaled, is_large)
-    result = (_by_gram if is_large else _by_triangle)(basis, scaled, is_determined)
+    method = functools.partial(_by_gram if is_large else _by_triangle, basis, scaled, is_determined)
+    assert data.prior is not None
+    results = [method(prior.costs(basis, power)) for power in prior.SMOOTHNESS[data.prior]]
+    result = functools.reduce(_likelier, results)
     coeffs = result.coeffs
 
     # Plain least squares has its own ways with graded weights, and with a large table.
@@ -80,33 +84,40 @@ def _solve(basis: Functions, data: Samples) -> Damped:
     return result._replace(coeffs=coeffs, ridge=result.ridge * weight_unit)
 
 
+def _likelier(one: Damped, other: Damped) -> Damped:
+    return JAX.select(other.score < one.score, other, one)
+
+
 def _unit(data: Samples, sizes: Array) -> Array:
     """A power of two near the largest of these sizes at the points, along an axis of length 1."""
     largest = lax.stop_gradient(sizes).max(-1, keepdims=True, initial=0)
     return power_of_two_below(data.point_devices.max(largest))
 
 
-def _is_determined(basis: Any, data: Samples, is_large: bool) -> Array:
-    basis, data = lax.stop_gradient((basis, data))
-    # A heavy point does not make the others see less. So no weight counts above the typical one.
-    is_used = data.weights > 0
-    logarithms = jnp.log(jnp.where(is_used, data.weights, 1)).sum()
-    typical = jnp.exp(data.point_devices.sum(logarithms) / refinement.used_points(data))
-    data = data._replace(weights=jnp.minimum(quotient(data.weights, typical), 1))
+def _gram(is_large: bool, basis: Any, data: Samples) -> Array:
+    """The matrix of the normal equations, with no prior."""
 
     def add(gram: Array, block: Block) -> Array:
         return gram + dot(block.matrix.conj() * block.weights, block.matrix)
 
-    identity = jnp.eye(basis.size, dtype=data.y.dtype)
-    gram = refinement.gram_matrix(basis, data) if is_large else fold(add, 0 * identity, basis, data)
+    if is_large:
+        return refinement.gram_matrix(basis, data)
+    return fold(add, jnp.zeros((basis.size, basis.size), data.y.dtype), basis, data)
+
+
+def _is_determined(basis: Functions, data: Samples, is_large: bool) -> Array:
+    """That depends only on where the points in use lie."""
+    basis, data = lax.stop_gradient((basis, data))
+    gram = _gram(is_large, basis, data._replace(weights=(data.weights > 0).astype(basis.dtype)))
+    identity = jnp.eye(basis.size, dtype=gram.dtype)
     least = _SEEN * diagonal(gram).real.mean()
     return (least > 0) & jnp.isfinite(factorisations.cholesky(gram - least * identity)).all()
 
 
-def _by_triangle(basis: Functions, data: Samples, is_determined: Array) -> Damped:
+def _by_triangle(basis: Functions, data: Samples, is_determined: Array, costs: Array) -> Damped:
     """From a QR factorisation of the design matrix."""
     fixed = lax.stop_gradient((basis, data))
-    columns = prior.columns(*fixed)
+    columns = prior.columns(*fixed) * costs
     # Where the prior will have no weight, a mild one in its place costs no digits.
     mild = jnp.eye(basis.size, columns.shape[1], dtype=columns.dtype)
     columns = jnp.where(is_determined, mild, columns)
@@ -114,8 +125,8 @@ def _by_triangle(basis: Functions, data: Samples, is_determined: Array) -> Dampe
     weight, score = evidence.choose(lightest, fixed[1])
     weight = jnp.where(is_determined, 0, weight)
     known = lightest.under(weight)
-    coeffs = _with_derivatives(False, basis, data, lightest.pencil, weight, known)
-    return Damped(coeffs, weight * lightest.pencil.unit, score, weight == 0)
+    coeffs = _with_derivatives(False, basis, data, lightest.pencil, weight, costs, known)
+    return Damped(coeffs, weight * lightest.pencil.unit * costs**2, score, weight == 0)
 
 
 class _Preconditioner(NamedTuple):
@@ -138,11 +149,11 @@ class _Step(NamedTuple):
     gains: Array
 
 
-def _refined(basis: Any, data: Samples) -> tuple[Pencil, Choice, Array]:
-    """The pencil, the choice and the coefficients, by iterative refinement."""
+def _refined(basis: Any, data: Samples, costs: Array) -> tuple[Pencil, Choice, Attempt]:
+    """By iterative refinement. A row that is still far from its limit is not trusted."""
     y_unit = _unit(data, abs(data.y) * jnp.sqrt(data.weights))
     data = data._replace(y=times(data.y, 1 / y_unit))
-    columns = prior.columns(basis, data)
+    columns = prior.columns(basis, data) * costs
     pencil, least = evidence.from_gram(refinement.gram_matrix(basis, data), columns)
 
     def step(coordinates: Array, weight: Array) -> tuple[Array, _Step]:
@@ -171,25 +182,31 @@ def _refined(basis: Any, data: Samples) -> tuple[Pencil, Choice, Array]:
     # Data may be more exact than the Gram matrix. Even the lightest penalty then shows in the loss,
     # or the last step gains more than noise could. Conjugate gradients then find the last digits.
     noise = last.losses / refinement.used_points(data)
-    is_settled = (last.penalties <= last.losses) & (last.gains <= 16 * noise)
+    is_near = last.gains <= 16 * noise
+    is_settled = is_near & (last.penalties <= last.losses)
     preconditioner: Any = _Preconditioner(pencil, jnp.full_like(pencil.unit, least))
     polished = polish(basis, data, preconditioner, Attempt(coeffs, is_settled.all()))
-    return pencil, choice, polished.coeffs * y_unit
+    is_trusted = polished.is_trusted | is_near | (noise <= (32 * epsilon(noise.dtype)) ** 2)
+    return pencil, choice, Attempt(polished.coeffs * y_unit, is_trusted[..., None])
 
 
-def _by_gram(basis: Any, data: Samples, is_determined: Array) -> Damped:
+def _by_gram(basis: Any, data: Samples, is_determined: Array, costs: Array) -> Damped:
     """From the fast Gram matrix. It is skipped if the points determine the basis."""
 
     def attempt() -> Damped:
-        pencil, (weight, score), known = _refined(*lax.stop_gradient((basis, data)))
-        coeffs = _with_derivatives(True, basis, data, pencil, weight, known)
-        is_plain = is_determined | ~jnp.isfinite(score)
-        result = Damped(coeffs, jnp.where(is_plain, 0, weight * pencil.unit), score, is_plain)
+        pencil, (weight, score), (known, is_trusted) = _refined(
+            *lax.stop_gradient((basis, data)), costs
+        )
+        coeffs = _with_derivatives(True, basis, data, pencil, weight, costs, known)
+        is_plain = is_determined | ~is_trusted
+        ridge = jnp.where(is_plain, 0, weight * pencil.unit) * costs**2
+        result = Damped(coeffs, ridge, score, is_plain)
         return vary_like(result, lambda: result)
 
     def skip() -> Damped:
         zeros = data.zeros(1).real
-        return vary_like(Damped(data.zeros(basis.size), zeros, zeros, zeros == 0), attempt)
+        blank = Damped(data.zeros(basis.size), zeros * costs, zeros, zeros == 0)
+        return vary_like(blank, attempt)
 
     return lax.cond(any_in_batch(~is_determined), attempt, skip)
 
@@ -210,7 +227,13 @@ def _defect(is_large: bool, basis: Any, data: Samples, coeffs: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivatives(
-    is_large: bool, basis: Functions, data: Samples, pencil: Pencil, weight: Array, known: Array
+    is_large: bool,
+    basis: Functions,
+    data: Samples,
+    pencil: Pencil,
+    weight: Array,
+    costs: Array,
+    known: Array,
 ) -> Array:
     return known
 
@@ -219,21 +242,41 @@ def _with_derivatives(
 @deferred_rule
 def _with_derivatives_jvp(is_large: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The defect stays 0, so the normal equations take its change to that of the coefficients."""
-    basis, data, pencil, weight, _ = primals
+    basis, data, pencil, weight, costs, _ = primals
     coeffs = _with_derivatives(is_large, *primals)
 
     def defect(basis: Functions, data: Samples, coeffs: Array) -> Array:
-        return _defect(is_large, basis, data._replace(ridge=weight * pencil.unit), coeffs)
+        return _defect(
+            is_large, basis, data._replace(ridge=weight * pencil.unit * costs**2), coeffs
+        )
 
+    def residual(tangents: Any) -> Array:
+        return jax.jvp(defect, (basis, data, coeffs), tangents)[1]
+
+    step = functools.partial(_solved, is_large, basis, data, pencil, weight, costs)
+    change = step(residual((*tangents[:2], jnp.zeros_like(coeffs))))
+    if is_large:  # as for the coefficients themselves
+        change += step(residual((*tangents[:2], change)))
+    return coeffs, change
+
+
+def _solved(
+    is_large: bool,
+    basis: Functions,
+    data: Samples,
+    pencil: Pencil,
+    weight: Array,
+    costs: Array,
+    rows: Array,
+) -> Array:
+    """Solve the normal equations by the pencil. Their matrix serves only for derivatives."""
+    columns = prior.columns(basis, data) * costs
+    parts = _gram(is_large, basis, data).T, dot(columns, columns.conj()), pencil, weight
+    on_data, on_prior, pencil, weight = vary_like(parts, lambda: rows)
     inverse = _Preconditioner(pencil, weight).solve
-    _, operator = jax.linearize(lambda coeffs: -defect(basis, data, coeffs), coeffs)
 
-    def solve(_: Any, rows: Array) -> Array:
-        first = inverse(rows)
-        return first + inverse(rows - operator(first)) if is_large else first
+    def operator(coeffs: Array) -> Array:
+        return matmul(coeffs, on_data) + weight * pencil.unit * matmul(coeffs, on_prior)
 
-    def transposed(_: Any, rows: Array) -> Array:
-        return solve(_, rows.conj()).conj()
-
-    _, change = jax.jvp(functools.partial(defect, coeffs=coeffs), (basis, data), tangents[:2])
-    return coeffs, lax.custom_linear_solve(operator, change, solve, transposed)
+    solves = lambda _, rows: inverse(rows), lambda _, rows: inverse(rows.conj()).conj()
+    return lax.custom_linear_solve(operator, rows, *solves)

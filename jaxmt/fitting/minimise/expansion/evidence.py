@@ -19,6 +19,10 @@ from jaxmt.kernels.arrays import cast, dot, epsilon, matmul, squared, times
 from jaxmt.kernels.small_matrices import diagonal
 from jaxmt.kernels.special import power_of_two_below
 
+_UNIT = 2.0**-28
+"""A weight of the prior, over the mean Σ weights·|φ|², that lies amid the useful ones. A pencil
+loses digits far from it on either side."""
+
 _MARGIN = 4
 """A lighter weight is preferred unless −2·log likelihood is worse by more than this. A few points
 cannot tell noise from a signal, and are then interpolated."""
@@ -82,11 +86,11 @@ class Choice(NamedTuple):
 
 
 def _unit(squared_sizes: Array) -> Array:
-    """A weight halfway between the useful extremes, for functions of these sizes on the data.
+    """`_UNIT` for functions of these sizes on the data.
 
     It stays constant as the arguments move a little, as the derivatives assume.
     """
-    return epsilon(squared_sizes.dtype) * power_of_two_below(squared_sizes.mean())
+    return _UNIT * power_of_two_below(squared_sizes.mean())
 
 
 def from_triangle(problem: Compressed, prior: Array) -> Lightest:
@@ -128,7 +132,7 @@ def choose(fit: Lightest, data: Samples) -> Choice:
         points -= data.background.terms_per_part
 
     # The weights are a factor of 4 apart. At the last, the prior outweighs the data on every axis.
-    count = math.ceil(math.log(64 / eps / fit.weight, 4))
+    count = math.ceil(math.log(64 / _UNIT / fit.weight, 4))
     weights = cast(fit.weight * 4.0 ** np.arange(count), pencil.unit.dtype)[:, None]
     curvatures = pencil.curvatures(weights)
     shrinkage = pencil.curvatures(fit.weight) / curvatures

@@ -1,7 +1,7 @@
 """What a fit expects of a function where the data say nothing.
 
-It expects a smooth one, whose coefficients fall like 1/n². That says little about x, and the outer
-nodes weigh most in an integral. So beyond the data, it also expects the tails that lines have:
+It expects a smooth one, whose coefficients fall like a power of n. That says little about x, and
+the outer nodes weigh most in an integral. So beyond the data, it also expects the tails of lines:
 a low power of the distance, with a height of its own on each side.
 """
 
@@ -12,14 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmt.fitting.prepare.samples import Samples, middle_and_radius
+from jaxmt.fitting.prepare.samples import Prior, Samples, middle_and_radius
 from jaxmt.kernels.arrays import cast, matmul
 
-# These were chosen for the areas of noisy peaks, pairs and packets: see `benchmarks/regression.py`.
-_TAIL = 100
-"""What a tail of such a shape costs, over a first coefficient of the same size."""
+# These were chosen for the areas of noisy peaks, pairs and packets, on the line and the plane.
+SMOOTHNESS = {Prior.WHERE_NEEDED: (2.5,), Prior.ALWAYS: (1.0, 2.5, 3.5)}
+"""The powers of the index with which a coefficient may cost more. Each takes a factorisation."""
 
-_WILD = 1e4
+_TAIL = 1e3
+"""What a tail of such a shape costs, over a first coefficient of its height."""
+
+_WILD = 1e5
 """What any other shape costs there. No coefficient costs more either."""
 
 
@@ -44,8 +47,14 @@ def _tail_shapes(points: np.ndarray, growth: np.ndarray) -> np.ndarray:
     return np.linalg.qr(np.stack(shapes, 1))[0]
 
 
+def costs(basis: Any, smoothness: float) -> Array:
+    """A factor for each of the `columns`. |coeffs·columns·costs|² is −2·log of the prior."""
+    on_coeffs = np.minimum((1.0 + basis.rounds()) ** smoothness, _WILD)
+    return cast(np.append(on_coeffs, np.full(points_beyond(basis).shape[1], _WILD)), basis.dtype)
+
+
 def columns(basis: Any, data: Samples) -> Array:
-    """The matrix L for which |coeffs·L|² is −2·log of the prior, up to a factor."""
+    """A column for each coefficient, and then one for each of the `points_beyond`."""
     points = points_beyond(basis)
     frames = [middle_and_radius(data._replace(x=row)) for row in jnp.atleast_2d(data.x)]
     middle, radius = (jnp.stack(part)[:, None] for part in zip(*frames, strict=True))
@@ -57,6 +66,5 @@ def columns(basis: Any, data: Samples) -> Array:
     beyond = values * cast(growth, basis.dtype) * jnp.sqrt(radius).prod()
     shapes = cast(_tail_shapes(points, growth), basis.dtype)
     tails = matmul(matmul(beyond, shapes), shapes.T)
-
-    roughness = cast(np.minimum((1.0 + basis.rounds()) ** 2, _WILD), basis.dtype)
-    return jnp.hstack([jnp.diag(roughness), _TAIL * tails + _WILD * (beyond - tails)])
+    identity = jnp.eye(basis.size, dtype=beyond.dtype)
+    return jnp.hstack([identity, (beyond - tails) + _TAIL / _WILD * tails])

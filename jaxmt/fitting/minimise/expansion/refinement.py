@@ -191,7 +191,9 @@ def refine(basis: Basis, data: Samples, gram: Array, factor: Factor) -> Attempt:
     rounding = (8 * epsilon(basis.dtype)) ** 2 * factor.norm * squared(coeffs).sum(-1)
     # Keeping a little of the penalty stands for the error of that difference.
     misfit = abs(loss - 0.98 * penalty_of(data, derivative(basis, coeffs)))
-    allowed = rounding + jnp.where(factor.ridge > 0, 4 * misfit / used_points(data), 0)
+    # The rounding of a noisy residual moves the steps too, by a tiny part of that noise.
+    directions = jnp.where(factor.ridge > 0, 4, 1e4 * epsilon(basis.dtype))
+    allowed = rounding + directions * misfit / used_points(data)
     # The gain of a further round shows the ridge's bias. It counts against the result if a QR
     # factorisation could do better, and it is accepted if there is none.
     further_gain = abs((pull.conj() * factor.solve(pull)).sum(-1))

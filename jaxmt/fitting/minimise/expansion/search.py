@@ -129,7 +129,8 @@ def minimise(basis: Basis, prepared: Prepared, options: Options) -> Minimum:
     keeps_coeffs = data.graded is None and projection.keeps_coeffs(basis, options.names, data)
     if data.prior is not None and data.ridge is None:
         coeffs, ridge, *_ = damped.solve(basis, data)
-        data = data._replace(ridge=ridge)
+        if data.prior is Prior.ALWAYS:  # By default, the loss is only that of the data.
+            data = data._replace(ridge=ridge)
         scaled = scaled._replace(ridge=ridge * (weight_unit / units.weight))
     elif outcome is not None and keeps_coeffs:
         # Invalid data leave the search with an infinite loss.

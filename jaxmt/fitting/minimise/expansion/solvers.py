@@ -87,7 +87,7 @@ def _find_axes(basis: Functions, data: Samples, graded: Array | None) -> _Axes:
     reduced = fold(add, empty, basis, data, merge)
 
     def by_svd() -> tuple[Array, Array]:
-        singular, right = factorisations.principal_axes(reduced.rows)
+        _, singular, right = factorisations.svd(reduced.rows)
         is_rounding = singular <= 32 * epsilon(dtype) * singular[0]
         return right, jnp.where(is_rounding, 0, singular)
 
