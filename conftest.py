@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import os
 from fnmatch import fnmatchcase
 from importlib.metadata import version
@@ -57,8 +58,10 @@ def single():
 @pytest.fixture
 def no_leaks():
     """JAX raises an error if a tracer outlives its transformation."""
+    gc.freeze()  # JAX collects garbage after each trace, which must not search all older objects
     with jax.checking_leaks():
         yield
+    gc.unfreeze()
 
 
 @pytest.fixture(params=["gpu", "tpu"])

@@ -10,8 +10,6 @@ from oracles import close, gaussian, random
 
 import jaxmt
 
-pytestmark = pytest.mark.usefixtures("no_leaks")
-
 X, MANY = np.linspace(-6, 7, 40), np.tan(np.linspace(-1.57, 1.57, 8192))
 BASES = {
     "MT": jaxmt.MalmquistTakenaka(12, 0.1 + 2j, real=True),

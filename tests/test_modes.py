@@ -24,7 +24,7 @@ import jaxmt
 from jaxmt import FourierLaguerre, MalmquistTakenaka
 
 # These small bases do not resolve their data or their products, and rightly say so.
-of_small_bases = pytest.mark.filterwarnings(
+pytestmark = pytest.mark.filterwarnings(
     "ignore:The fit has",
     "ignore:`multiply` loses",
     "ignore:The result of `apply_symbol`",
@@ -32,7 +32,6 @@ of_small_bases = pytest.mark.filterwarnings(
     "ignore:.*`quantile`",
     "ignore:`integrate` cannot",
 )
-pytestmark = [of_small_bases, pytest.mark.usefixtures("no_leaks")]
 
 
 def with_gradient(job):
@@ -103,6 +102,15 @@ def test_the_operations_that_run_on_the_host(mode, single):
         table = jaxmt.from_samples(x, 1 / (1 + x * x)).predict(0.0)
         formula = jaxmt.evaluate(*jaxmt.approximate(lambda x: jnp.exp(-jnp.square(x))), 0.0)
     close([table, formula], 1, 1e-4)
+
+
+@pytest.mark.slow
+@cases(*EACH_OPERATION)
+def test_no_transformation_leaks_a_tracer(family, name, rng, single, no_leaks):
+    basis, coeffs, x, y = arguments(family, rng)
+    job = with_gradient(jax.vmap(JOBS[name], (None, 0, None, 0)))
+    _, gradients = jax.eval_shape(job, basis, coeffs[None], x, y[None])
+    assert gradients[1].shape == (1, *coeffs.shape)
 
 
 @pytest.mark.slow

@@ -118,25 +118,27 @@ def _between(
     low, high = (jnp.where(jnp.isinf(x), jnp.sign(lax.stop_gradient(x)), 0) for x in (lower, upper))
     counts = jnp.stack([abs(high) - abs(low), high - low][: terms.shape[-2]], -1)
     tails = counts, lax.stop_gradient(jnp.asarray(full.tail_lag(), full.dtype))
+    # `as_linear` keeps these functions, so they must not hold the basis.
+    rounds, is_real = full.rounds().astype(np.int32), basis.real
 
     def divergences(tails: tuple[Array, Array], terms: Array) -> list[_Divergence]:
         counts, lag = tails
         terms = lax.stop_gradient(terms).reshape(*terms.shape[:-2], *[1] * rank, *terms.shape[-2:])
         factor = (terms.sum(-1) * counts).sum(-1)
         visible, certain = (
-            (level * abs(counts)).sum(-1) for level in _thresholds(full, terms, lag)
+            (level * abs(counts)).sum(-1) for level in _thresholds(rounds, terms, lag)
         )
-        parts = [factor.real] if basis.real else [factor.real, factor.imag]
+        parts = [factor.real] if is_real else [factor.real, factor.imag]
         return [_Divergence(part, abs(part) > visible, abs(part) > certain) for part in parts]
 
     def with_infinities(tails: tuple[Array, Array], both: tuple[Array, Array], _: bool) -> Array:
         total, terms = both
-        finite_parts = [total] if basis.real else [total.real, total.imag]
+        finite_parts = [total] if is_real else [total.real, total.imag]
         parts = [
             jnp.where(divergence.is_certain, jnp.copysign(jnp.inf, divergence.factor), part)
             for divergence, part in zip(divergences(tails, terms), finite_parts, strict=True)
         ]
-        return parts[0] if basis.real else lax.complex(*parts)
+        return parts[0] if is_real else lax.complex(*parts)
 
     total = basis.in_form(full.integral(coeffs, lower, upper))
     total = as_linear(with_infinities, tails, (total, terms))
@@ -144,7 +146,7 @@ def _between(
         return total, None
 
     # If every function has the integral 0, an f with another has coefficients that fall slowly.
-    sums = _sums(full, coeffs.reshape(*coeffs.shape[:-1], *[1] * rank, full.size))
+    sums = _sums(rounds, coeffs.reshape(*coeffs.shape[:-1], *[1] * rank, full.size))
     reaches_infinity = (low != 0) | (high != 0)
     loses_mass = ~sums.has_few_rounds & (full.mass_leak() * sums.outer > 0.03 * sums.whole)
     is_unclear = reaches_infinity & loses_mass
@@ -161,8 +163,7 @@ class _Sums(NamedTuple):
     has_few_rounds: Array
 
 
-def _sums(basis: Basis, terms: Array) -> _Sums:
-    rounds = basis.rounds().astype(np.int32)
+def _sums(rounds: np.ndarray, terms: Array) -> _Sums:
     last = jnp.where(terms != 0, rounds, 0).max(-1, keepdims=True)
     whole = abs(terms).sum(-1)
     # Zeros after a term of rounding size are no padding: they too show that the series has ended.
@@ -173,13 +174,13 @@ def _sums(basis: Basis, terms: Array) -> _Sums:
     return _Sums(whole, outer, last[..., 0] < 2)
 
 
-def _thresholds(basis: Basis, terms: Array, lag: Array) -> tuple[Array, Array]:
+def _thresholds(rounds: np.ndarray, terms: Array, lag: Array) -> tuple[Array, Array]:
     """The heights from which a slow tail is visible, and from which it is certain.
 
     The tail is the sum of these terms. How much the outer ones add shows how well it is known.
     """
-    whole, outer, has_few_rounds = _sums(basis, terms)
-    rounding = 100 * epsilon(terms.dtype) * math.sqrt(basis.size) * whole
+    whole, outer, has_few_rounds = _sums(rounds, terms)
+    rounding = 100 * epsilon(terms.dtype) * math.sqrt(len(rounds)) * whole
     # A few rounds show no decay. They are often a line that was fitted to noisy data.
     visible = jnp.where(has_few_rounds, 0.02, 2e-3) * whole + rounding
     certain = jnp.where(has_few_rounds, 0.1 * whole, 30 * lag * outer + rounding)

@@ -82,9 +82,10 @@ def _amplitudes(
 
     # The nodes of a pole that is far from 0 for its width are rounded by more.
     level = epsilon(basis.dtype) * (256 + 4 * lax.stop_gradient(basis.remoteness()))
+    lines = basis.bandwidth  # `as_linear` keeps these functions, so they must not hold the basis.
 
     def reused(level: Array, modes: Array) -> Array:
-        first, later = jnp.split(abs(lax.stop_gradient(modes)), [basis.bandwidth], -1)
+        first, later = jnp.split(abs(lax.stop_gradient(modes)), [lines], -1)
         return (later > level * first.max(-1, keepdims=True)).any(-1, keepdims=True)
 
     def unless_reused(level: Array, both: tuple[Array, Array], transposed: bool) -> Array:

@@ -125,12 +125,11 @@ SOLVERS = {
 
 @pytest.mark.slow_except("evolve")
 @pytest.mark.parametrize("name", SOLVERS)
-def test_no_program_keeps_an_array_or_a_tracer_of_the_closure(name):
+def test_no_program_keeps_an_array_or_a_tracer_of_the_closure(name, no_leaks):
     rates = jnp.array([0.3, 0.3])
     with warnings.catch_warnings(action="ignore", category=jaxmt.AccuracyWarning):  # at size 2
         expected = SOLVERS[name](rates)
-    with jax.checking_leaks():
-        close(jax.jit(jax.vmap(SOLVERS[name]))(rates[None]), expected, 1e-12)
+    close(jax.jit(jax.vmap(SOLVERS[name]))(rates[None]), expected, 1e-12)
     alive = weakref.ref(rates)
     del rates
     gc.collect()

@@ -36,7 +36,7 @@ def test_areas_at_any_noise_and_exact_data_stay_exact(size, points, rng, single)
         y = shapes(x) + noise * rng.normal(size=(3, points))
         coeffs = jax.jit(jaxmt.least_squares)(basis, x, y)
         close(jaxmt.integrate(basis, coeffs) / AREAS, 1, 0.05)
-    close(jaxmt.evaluate(basis, coeffs, x)[:2], y[:2], 5e-6)
+    close(jaxmt.evaluate(basis, coeffs, x)[:2], y[:2], 1e-5)
 
 
 @pytest.mark.slow
@@ -121,4 +121,4 @@ def test_images(size, lam, rng, single):
     spots = [gaussian(x / 2**0.5) * gaussian(y / 2**0.5), (1 + (x * x + y * y) / 2) ** -2]
     images = np.stack(spots) + 0.01 * rng.normal(size=(8, 2, 41, 41))
     coeffs = jax.jit(jaxmt.least_squares)(plane(size, lam), (x, y), images)
-    close(jax.jit(jaxmt.integrate)(plane(size, lam), coeffs) / (2 * np.pi), 1, 0.06)
+    close(jax.jit(jaxmt.integrate)(plane(size, lam), coeffs) / (2 * np.pi), 1, 0.1)

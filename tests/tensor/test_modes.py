@@ -22,10 +22,7 @@ import jaxmt
 from jaxmt import FourierLaguerre, Hermite, MalmquistTakenaka
 
 # These small bases do not resolve their random fields, and rightly say so.
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::jaxmt.AccuracyWarning"),
-    pytest.mark.usefixtures("no_leaks"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmt.AccuracyWarning")
 
 SOLVERS = {"eigenstates", "solve", "least_squares", "auto"}
 LINEAR = {"analyze", "synthesize", "scattered", "grid", "differentiate", "integrate", "resize"}
@@ -276,3 +273,12 @@ def test_shard_map(name, real, rng):
     result, text = compiled_on(AxisType.Auto, P("parts"), on_each_device, bases, fields)
     agree(result, jax.jit(batched)(bases, fields), 1e-8)
     assert not collectives(text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pointwise", "evolve", "schrodinger", "eigenstates", "solve"])
+def test_no_transformation_leaks_a_tracer(name, single, no_leaks):
+    def loss(bases, coeffs):
+        return abs(jax.vmap(JOBS[name], (None, 0))(bases, coeffs)).sum()
+
+    assert jax.eval_shape(jax.grad(loss, 1), plane(8), jnp.ones((2, 8, 8))).shape == (2, 8, 8)

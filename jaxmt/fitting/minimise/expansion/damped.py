@@ -28,7 +28,7 @@ from jaxmt.fitting.minimise.expansion.design import (
 )
 from jaxmt.fitting.minimise.expansion.evidence import Choice, Lightest, Pencil
 from jaxmt.fitting.minimise.expansion.refinement import Attempt
-from jaxmt.fitting.prepare.samples import Prior, Samples
+from jaxmt.fitting.prepare.samples import MAX_FACTORED, Prior, Samples
 from jaxmt.fitting.prepare.weights import eased, easing_factors
 from jaxmt.kernels import factorisations
 from jaxmt.kernels.array_backends import JAX
@@ -150,7 +150,7 @@ class _Step(NamedTuple):
 
 
 def _refined(basis: Any, data: Samples, costs: Array) -> tuple[Pencil, Choice, Attempt]:
-    """By iterative refinement. A row that is still far from its limit is not trusted."""
+    """By iterative refinement. A row that is too exact for that is not trusted."""
     y_unit = _unit(data, abs(data.y) * jnp.sqrt(data.weights))
     data = data._replace(y=times(data.y, 1 / y_unit))
     columns = prior.columns(basis, data) * costs
@@ -176,17 +176,16 @@ def _refined(basis: Any, data: Samples, costs: Array) -> tuple[Pencil, Choice, A
     coordinates, last = refine(jnp.full_like(pencil.unit, least))
     lightest = Lightest(pencil, least, coordinates, last.losses + last.penalties, y_unit)
     choice = evidence.choose(lightest, data)
-    coordinates, last = refine(choice.weight)
-    coeffs = matmul(coordinates, pencil.axes)
+    coeffs = matmul(refine(choice.weight)[0], pencil.axes)
 
     # Data may be more exact than the Gram matrix. Even the lightest penalty then shows in the loss,
-    # or the last step gains more than noise could. Conjugate gradients then find the last digits.
+    # or the last step gains more than noise could. Conjugate gradients then seek the last digits.
     noise = last.losses / refinement.used_points(data)
-    is_near = last.gains <= 16 * noise
-    is_settled = is_near & (last.penalties <= last.losses)
+    is_settled = (last.gains <= 16 * noise) & (last.penalties <= last.losses)
+    is_settled |= noise <= (4 * epsilon(noise.dtype)) ** 2
     preconditioner: Any = _Preconditioner(pencil, jnp.full_like(pencil.unit, least))
     polished = polish(basis, data, preconditioner, Attempt(coeffs, is_settled.all()))
-    is_trusted = polished.is_trusted | is_near | (noise <= (32 * epsilon(noise.dtype)) ** 2)
+    is_trusted = polished.is_trusted | is_settled
     return pencil, choice, Attempt(polished.coeffs * y_unit, is_trusted[..., None])
 
 
@@ -198,9 +197,11 @@ def _by_gram(basis: Any, data: Samples, is_determined: Array, costs: Array) -> D
             *lax.stop_gradient((basis, data)), costs
         )
         coeffs = _with_derivatives(True, basis, data, pencil, weight, costs, known)
-        is_plain = is_determined | ~is_trusted
-        ridge = jnp.where(is_plain, 0, weight * pencil.unit) * costs**2
-        result = Damped(coeffs, ridge, score, is_plain)
+        ridge = jnp.where(is_determined, 0, weight * pencil.unit) * costs**2
+        result = Damped(coeffs, ridge, score, jnp.broadcast_to(is_determined, score.shape))
+        if basis.size <= MAX_FACTORED:
+            stable = functools.partial(_by_triangle, basis, data, is_determined, costs)
+            result = toeplitz.or_else(result, is_trusted | is_determined, stable)
         return vary_like(result, lambda: result)
 
     def skip() -> Damped:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxmt.fitting.minimise.expansion.design import Compressed
 from jaxmt.fitting.prepare.samples import Samples
@@ -19,12 +19,12 @@ from jaxmt.kernels.arrays import cast, dot, epsilon, matmul, squared, times
 from jaxmt.kernels.small_matrices import diagonal
 from jaxmt.kernels.special import power_of_two_below
 
-_UNIT = 2.0**-28
+_UNIT = 2.0**-24
 """A weight of the prior, over the mean Σ weights·|φ|², that lies amid the useful ones. A pencil
 loses digits far from it on either side."""
 
 _MARGIN = 4
-"""A lighter weight is preferred unless −2·log likelihood is worse by more than this. A few points
+"""The lightest weight is kept unless −2·log likelihood is worse by more than this. A few points
 cannot tell noise from a signal, and are then interpolated."""
 
 
@@ -44,7 +44,7 @@ class Pencil(NamedTuple):
     @property
     def on_prior(self) -> Array:
         """The penalty for each axis, at the weight `unit`."""
-        return jnp.maximum(1 - self.on_data, 0)
+        return jnp.maximum(1 - self.on_data, epsilon(self.unit.dtype))
 
     def curvatures(self, weight: Array | float) -> Array:
         """That of the loss along each axis, with the prior at this multiple of `unit`."""
@@ -137,13 +137,15 @@ def choose(fit: Lightest, data: Samples) -> Choice:
     curvatures = pencil.curvatures(weights)
     shrinkage = pencil.curvatures(fit.weight) / curvatures
     costs = (weights - fit.weight) * pencil.on_prior * shrinkage
-    losses = fit.losses[..., None] + dot(squared(fit.coordinates), costs)
+    least = fit.losses[..., None] + eps**4
+    growth = dot(squared(fit.coordinates), costs) / least
 
     # Along each axis, the data have the variance of the noise times curvature/penalty.
-    penalties = weights * jnp.maximum(pencil.on_prior, eps)
-    volumes = jnp.log1p(pencil.on_data / penalties).sum(-1)
-    scores = data.parts * (points * jnp.log(losses + eps**4) + volumes)
-    best = scores.min(-1, keepdims=True)
-    is_likely = ~(scores > best + _MARGIN)
-    score = best + 2 * data.parts * points * jnp.log(fit.unit)
-    return Choice(jnp.where(is_likely, weights[:, 0], jnp.inf).min(-1, keepdims=True), score)
+    volumes = jnp.log1p(pencil.on_data / (weights * pencil.on_prior)).sum(-1)
+    scores = data.parts * (points * jnp.log1p(growth) + volumes)
+    index = jnp.arange(count, dtype=jnp.int32)
+    best = lax.argmin(jnp.where(index == 0, scores - _MARGIN, scores), scores.ndim - 1, index.dtype)
+    weight = jnp.where(index == best[..., None], weights[:, 0], 0).sum(-1, keepdims=True)
+
+    shared = data.parts * points * (jnp.log(least) + 2 * jnp.log(fit.unit))
+    return Choice(weight, shared + scores.min(-1, keepdims=True))
