@@ -105,7 +105,7 @@ def test_the_operations_that_run_on_the_host(mode, single):
 
 
 @pytest.mark.slow
-@cases(*EACH_OPERATION)
+@cases(*EACH_OPERATION, "FL-integrate")
 def test_no_transformation_leaks_a_tracer(family, name, rng, single, no_leaks):
     basis, coeffs, x, y = arguments(family, rng)
     job = with_gradient(jax.vmap(JOBS[name], (None, 0, None, 0)))

@@ -146,7 +146,7 @@ class FourierLaguerre(SinglePole, Integrable):
         ) -> Array:
             # The powers are known by now, so on a CPU the FFT has no set-up to make up for.
             by_fft = not context.forms.accelerator or basis.takes_fft("auto", rows, t, context)
-            powers = rows.reshape(*rows.shape[:-1], 2, len(k))
+            powers = rows.reshape(*rows.shape[:-1], 2, rows.shape[-1] // 2)
             return basis._sum_powers(powers, t, context, fourier_series if by_fft else by_waves)
 
         total = deferred(series, self, rest.reshape(*rest.shape[:-2], 2 * len(k)), t)
