@@ -72,7 +72,7 @@ def _solve(basis: Functions, data: Samples) -> Damped:
     is_determined = jnp.array(False) if always else _is_determined(basis, scaled, is_large)
     method = functools.partial(_by_gram if is_large else _by_triangle, basis, scaled, is_determined)
     assert data.prior is not None
-    results = [method(prior.costs(basis, power)) for power in prior.SMOOTHNESS[data.prior]]
+    results = [method(prior.costs(basis, one)) for one in prior.EXPECTATIONS[data.prior]]
     result = functools.reduce(_likelier, results)
     coeffs = result.coeffs
 

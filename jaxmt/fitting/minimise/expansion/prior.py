@@ -6,7 +6,7 @@ a low power of the distance, with a height of its own on each side.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,15 +15,29 @@ from jax import Array
 from jaxmt.fitting.prepare.samples import Prior, Samples, middle_and_radius
 from jaxmt.kernels.arrays import cast, matmul
 
-# These were chosen for the areas of noisy peaks, pairs and packets, on the line and the plane.
-SMOOTHNESS = {Prior.WHERE_NEEDED: (2.5,), Prior.ALWAYS: (1.0, 2.5, 3.5)}
-"""The powers of the index with which a coefficient may cost more. Each takes a factorisation."""
-
-_TAIL = 1e3
-"""What a tail of such a shape costs, over a first coefficient of its height."""
-
 _WILD = 1e5
-"""What any other shape costs there. No coefficient costs more either."""
+"""What a shape beyond the data costs, over a first coefficient of its height. No coefficient costs
+more either."""
+
+
+class Expectation(NamedTuple):
+    """One prior.
+
+    Attributes:
+        smoothness: The power of the index with which a coefficient costs more.
+        tail: What the tail of a line costs beyond the data, in place of `_WILD`.
+    """
+
+    smoothness: float
+    tail: float = 1e3
+
+
+# These were chosen for the areas of noisy peaks, pairs and packets, on the line and the plane.
+EXPECTATIONS = {
+    Prior.WHERE_NEEDED: (Expectation(2.5),),
+    Prior.ALWAYS: (Expectation(1.0), Expectation(2.5), Expectation(3.5), Expectation(2.5, _WILD)),
+}
+"""The priors among which the evidence chooses. Each takes a factorisation."""
 
 
 @functools.singledispatch
@@ -47,14 +61,16 @@ def _tail_shapes(points: np.ndarray, growth: np.ndarray) -> np.ndarray:
     return np.linalg.qr(np.stack(shapes, 1))[0]
 
 
-def costs(basis: Any, smoothness: float) -> Array:
+def costs(basis: Any, expected: Expectation) -> Array:
     """A factor for each of the `columns`. |coeffs·columns·costs|² is −2·log of the prior."""
-    on_coeffs = np.minimum((1.0 + basis.rounds()) ** smoothness, _WILD)
-    return cast(np.append(on_coeffs, np.full(points_beyond(basis).shape[1], _WILD)), basis.dtype)
+    on_coeffs = np.minimum((1.0 + basis.rounds()) ** expected.smoothness, _WILD)
+    axes, count = points_beyond(basis).shape
+    on_tails = np.full(4 * axes, expected.tail)
+    return cast(np.concatenate([on_coeffs, on_tails, np.full(count, _WILD)]), basis.dtype)
 
 
 def columns(basis: Any, data: Samples) -> Array:
-    """A column for each coefficient, and then one for each of the `points_beyond`."""
+    """A column for each coefficient, each shape of a tail, and each of the `points_beyond`."""
     points = points_beyond(basis)
     frames = [middle_and_radius(data._replace(x=row)) for row in jnp.atleast_2d(data.x)]
     middle, radius = (jnp.stack(part)[:, None] for part in zip(*frames, strict=True))
@@ -65,6 +81,6 @@ def columns(basis: Any, data: Samples) -> Array:
     growth = np.maximum(abs(points), 1).prod(0) ** 2 / points.shape[1] ** 0.5
     beyond = values * cast(growth, basis.dtype) * jnp.sqrt(radius).prod()
     shapes = cast(_tail_shapes(points, growth), basis.dtype)
-    tails = matmul(matmul(beyond, shapes), shapes.T)
+    tails = matmul(beyond, shapes)
     identity = jnp.eye(basis.size, dtype=beyond.dtype)
-    return jnp.hstack([identity, (beyond - tails) + _TAIL / _WILD * tails])
+    return jnp.hstack([identity, tails, beyond - matmul(tails, shapes.T)])
