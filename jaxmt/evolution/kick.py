@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxmt.backend.exchange import sharded_like
 from jaxmt.backend.settings import deferred_rule
@@ -25,12 +26,13 @@ class Wave(NamedTuple):
     Attributes:
         values: Its values there.
         weights: Those of the nodes.
-        tail: For each row, the fraction of its norm that the outermost modes hold.
+        tail: Gives, for each row, the fraction of its norm that the outermost modes hold. Only
+            derivatives call it, so that a kick stays linear and has a transpose.
     """
 
     values: Array
     weights: Array
-    tail: Array
+    tail: Partial
 
 
 def walled(potential: Array) -> Array:
@@ -90,6 +92,6 @@ def _is_below_error(wave: Wave) -> Array:
     heights = quotient(heights, heights.max(own, keepdims=True))
     norm = jnp.sqrt(squared(heights).sum(own, keepdims=True))
     # An error at one node spreads evenly over the modes, so it is about three times its tail.
-    error = 10 * jnp.expand_dims(wave.tail, own) * norm
+    error = 10 * jnp.expand_dims(wave.tail(), own) * norm
     rounding = 16 * epsilon(heights.dtype) * norm
     return heights < jnp.minimum(jnp.maximum(error, rounding), _MOST_NOISE)

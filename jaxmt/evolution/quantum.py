@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, integer, positive, require_real
@@ -97,7 +98,7 @@ def _sample(potential: Callable[[Array, Array], Any], t: Array, x: Array) -> Arr
 @jax.jit
 def _kick(basis: Orthonormal, coeffs: Array, potential: Array, fraction: Array, h: Array) -> Array:
     """The change of the coefficients in this fraction of a step, whose length is in units of ε."""
-    tail = norm_fraction(coeffs, basis.outermost())
+    tail = Partial(norm_fraction, coeffs, basis.outermost())
     wave = Wave(basis.synthesize(coeffs), basis.rule()[1], tail)
     return basis.analyze(kick(wave, potential, fraction, h))
 

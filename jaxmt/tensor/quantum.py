@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxmt.arguments.accuracy import warn_if_rounded
 from jaxmt.arguments.conversion import Data, positive, require_real
@@ -111,7 +112,7 @@ def _schrodinger(
         drifts = [_drift_changes(eigen, lengths * h * eps) for eigen in transform.eigens]
 
         def kick_at(u: Array, t: Array, fraction: Array | float) -> Array:
-            wave = Wave(axiswise.to_values(bases, u), weights, axiswise.tail(bases, u))
+            wave = Wave(axiswise.to_values(bases, u), weights, Partial(axiswise.tail, bases, u))
             change = kick(wave, potential(t, *grid), jnp.asarray(fraction, h.dtype), h / eps)
             return sharded_like(axiswise.to_coefficients(bases, change), u)
 
