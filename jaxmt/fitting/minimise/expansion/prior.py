@@ -51,12 +51,17 @@ def points_beyond(basis: Any) -> np.ndarray:
     return np.concatenate([-distances, distances])[None]
 
 
-def _tail_shapes(points: np.ndarray, growth: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span two powers of the distance on each side, times `growth`."""
+def _growth(points: np.ndarray) -> np.ndarray:
+    """Each value counts with the length or area that its point stands for, as in an integral."""
+    return np.maximum(abs(points), 1).prod(0) ** 2 / points.shape[1] ** 0.5
+
+
+def _tail_shapes(points: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span two powers of the distance on each side, times `_growth`."""
     axes = len(points)
     side = np.concatenate([-points, points]).argmax(0)
     distance = np.linalg.norm(points, axis=0)
-    powers = [growth / distance**power for power in (2 * axes - 1, 2 * axes)]
+    powers = [_growth(points) / distance**power for power in (2 * axes - 1, 2 * axes)]
     shapes = [(side == k) * power for k in range(2 * axes) for power in powers]
     return np.linalg.qr(np.stack(shapes, 1))[0]
 
@@ -64,9 +69,9 @@ def _tail_shapes(points: np.ndarray, growth: np.ndarray) -> np.ndarray:
 def costs(basis: Any, expected: Expectation) -> Array:
     """A factor for each of the `columns`. |coeffs·columns·costs|² is −2·log of the prior."""
     on_coeffs = np.minimum((1.0 + basis.rounds()) ** expected.smoothness, _WILD)
-    axes, count = points_beyond(basis).shape
-    on_tails = np.full(4 * axes, expected.tail)
-    return cast(np.concatenate([on_coeffs, on_tails, np.full(count, _WILD)]), basis.dtype)
+    points, shapes = _tail_shapes(points_beyond(basis)).shape
+    beyond = np.repeat([expected.tail, _WILD], [shapes, points])
+    return cast(np.append(on_coeffs, beyond), basis.dtype)
 
 
 def columns(basis: Any, data: Samples) -> Array:
@@ -77,10 +82,8 @@ def columns(basis: Any, data: Samples) -> Array:
     x = middle + radius * cast(points, basis.dtype)
     values = basis.functions(x.reshape(*data.x.shape[:-1], -1)).T
 
-    # Each value counts with the length or area that its point stands for, as in an integral.
-    growth = np.maximum(abs(points), 1).prod(0) ** 2 / points.shape[1] ** 0.5
-    beyond = values * cast(growth, basis.dtype) * jnp.sqrt(radius).prod()
-    shapes = cast(_tail_shapes(points, growth), basis.dtype)
+    beyond = values * cast(_growth(points), basis.dtype) * jnp.sqrt(radius).prod()
+    shapes = cast(_tail_shapes(points), basis.dtype)
     tails = matmul(beyond, shapes)
     identity = jnp.eye(basis.size, dtype=beyond.dtype)
     return jnp.hstack([identity, tails, beyond - matmul(tails, shapes.T)])
