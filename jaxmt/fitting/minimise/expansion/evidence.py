@@ -101,10 +101,15 @@ def from_triangle(problem: Compressed, prior: Array) -> Lightest:
     left, cosines, right = factorisations.svd(q[:size])
     pencil = Pencil(factorisations.solve_upper(both, right.conj()), cosines**2, unit)
 
+    # One step of iterative refinement, for all rows at once, undoes the rounding of those factors.
+    to_axes = left.conj()
+    defect = jnp.diag(cosines) - matmul(dot(pencil.axes, problem.triangle), to_axes)
+    to_axes += matmul(to_axes * cosines, defect)
+
     weight = (32 * epsilon(unit.dtype)) ** 2
     rest = problem.rest[..., None]
     y_unit = power_of_two_below(jnp.maximum(abs(problem.y).max(-1, keepdims=True), rest))
-    y = matmul(times(problem.y, 1 / y_unit), left.conj())
+    y = matmul(times(problem.y, 1 / y_unit), to_axes)
     curvatures = pencil.curvatures(weight)
     losses = (rest / y_unit)[..., 0] ** 2 + matmul(
         squared(y), weight * pencil.on_prior / curvatures
