@@ -62,7 +62,12 @@ def with_safe_derivatives(result: Array, traced: Traced, *args: Array) -> Array:
         return jax.jvp(again, ({k: inputs[k] for k in moving},), (moving,))
 
     known.defjvp(rule, symbolic_zeros=True)
-    return known(result, [*traced.consts, *args])
+    # `vmap` may hand over a bare NumPy array, on which `custom_jvp` fails inside `jit`.
+    result, *inputs = (
+        jnp.copy(a) if isinstance(a, jax.core.Tracer) else a
+        for a in (result, *traced.consts, *args)
+    )
+    return known(result, inputs)
 
 
 def _run(

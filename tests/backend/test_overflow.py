@@ -169,3 +169,22 @@ def _blurred_slope():
 )
 def test_wherever_a_function_is_sampled(job, exact):
     close(jax.jit(lambda w: (jax.grad(job)(w), jax.jacfwd(job)(w)))(1.0), exact, 5e-4)
+
+
+def test_a_function_may_close_over_what_vmap_takes_from_numpy():
+    basis = jaxmt.MalmquistTakenaka(64, 3j, real=True)
+    rates = np.array([1, 3, 6])
+
+    def areas(scale, key):
+        def area(rate):
+            def bell(x):
+                height = jax.random.uniform(key, minval=1, maxval=1)
+                return height * jnp.exp(-scale * rate * x * x)
+
+            return jaxmt.integrate(basis, jaxmt.expand(basis, bell))
+
+        return jax.vmap(area)(rates)
+
+    exact = np.sqrt(np.pi / rates)
+    close(jax.jit(areas)(1.0, jax.random.key(0)), exact, 1e-3)
+    close(jax.jit(jax.jacrev(areas))(1.0, jax.random.key(0)), -exact / 2, 1e-3)
