@@ -108,6 +108,12 @@ def _held(where: Array, value: Any) -> Any:
     return jnp.where(where, lax.stop_gradient(value), value)
 
 
+def _flushed(value: Any) -> Array:
+    """`value` as a constant, with subnormal numbers set to 0. A CPU does that, but not a GPU."""
+    value = lax.stop_gradient(value)
+    return jnp.where(abs(value) < jnp.finfo(jnp.result_type(value)).tiny, 0, value)
+
+
 def _is_huge(value: Array) -> Array:
     """Where the square overflows. A derivative of such a number may do so too."""
     return abs(value) > math.sqrt(jnp.finfo(jnp.result_type(value)).max)
@@ -120,7 +126,7 @@ def _guarded(operation: Any, jaxpr: Jaxpr, operands: list[Any]) -> list[Array]:
         return run_operation(operation, jaxpr, operands)[0]
 
     name = operation.primitive.name
-    first, *others = fixed = [lax.stop_gradient(a) if _is_inexact(a) else a for a in operands]
+    first, *others = fixed = [_flushed(a) if _is_inexact(a) else a for a in operands]
     result = step(*fixed)
     is_saturated = functools.reduce(jnp.logical_or, map(jnp.isinf, [*fixed, result]))
     if name in _GROWING:

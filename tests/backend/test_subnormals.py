@@ -12,6 +12,7 @@ import pytest
 from oracles import close
 
 import jaxmt
+from jaxmt.backend.overflow import call_safely
 from jaxmt.kernels import special
 
 
@@ -32,6 +33,11 @@ def check():
         assert np.isfinite(of_rows).all()
         close(of_rows[:1], of_first, 1e-5)
         close(together.scale, alone.scale, 1e-5)
+
+    def root(rate):
+        return call_safely(lambda x: jnp.sqrt(jnp.exp(-rate * x)), np.float32([90, 95, 100])).sum()
+
+    close(jax.jit(jax.hessian(root))(1.0), 0, 1e-12)
 
 
 @pytest.mark.slow
