@@ -12,7 +12,6 @@ import pytest
 from oracles import close
 
 import jaxmt
-from jaxmt.backend.overflow import call_safely
 from jaxmt.kernels import special
 
 
@@ -34,11 +33,6 @@ def check():
         close(of_rows[:1], of_first, 1e-5)
         close(together.scale, alone.scale, 1e-5)
 
-    def root(rate):
-        return call_safely(lambda x: jnp.sqrt(jnp.exp(-rate * x)), np.float32([90, 95, 100])).sum()
-
-    close(jax.jit(jax.hessian(root))(1.0), 0, 1e-12)
-
 
 @pytest.mark.slow
 def test_a_subnormal_row_spoils_nothing(single):
@@ -53,4 +47,7 @@ def test_a_subnormal_row_spoils_nothing(single):
 
 
 if __name__ == "__main__":
+    import test_overflow
+
     check()
+    test_overflow.test_every_mode_and_order_at_every_width("a root of an underflow")
