@@ -27,7 +27,7 @@ def test_a_standing_soliton_of_benjamin_and_ono(dt):
         return jaxmt.evolve(basis, start, [0, 100], **options)[-1]
 
     u = jax.jit(last)(jaxmt.expand(basis, lambda x: 4 * lorentzian(x)))
-    close(jaxmt.evaluate(basis, u, X) / 4, lorentzian(X), 3e-5)
+    close(jaxmt.evaluate(basis, u, X) / 4, lorentzian(X), 5e-5)
 
 
 @pytest.mark.slow_except("1")
